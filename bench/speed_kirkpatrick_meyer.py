@@ -13,10 +13,10 @@ import jax
 import numpy as np
 
 from bench.harness import Row
-from jaxgen.core.bases import gauss_legendre, legendre
 from jaxgen.core.precision import in_float64
-from jaxgen.core.replicates import run_replicates
 from jaxgen.covfun import kernels
+from jaxgen.numerics.bases import gauss_legendre, legendre
+from jaxgen.runner.replicates import run_replicates
 
 BASIS = legendre(3, (2, 4))
 MOUSE = np.array([[436.0, 522.3, 424.2], [522.3, 808.0, 664.7], [424.2, 664.7, 558.0]])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from bench.harness import Row
 from bench.recipes import deep_with_herds, ten_generations
 from bench.whole_fits import whole_fit
-from jaxgen.reml.engines.layout import make_layout
+from jaxgen.reml.engines.assembly import make_layout
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.inputs import read_inputs
 

@@ -14,20 +14,20 @@ from scipy.special import chdtrc
 
 from bench.harness import Row
 from jaxgen import reml
-from jaxgen.core import small
-from jaxgen.core.replicates import run_batched
+from jaxgen.numerics import small
+from jaxgen.reml.covariance.partition import describe
 from jaxgen.reml.engines.base import Covariances
 from jaxgen.reml.estimation.problem import Point, Problem, make_problem
-from jaxgen.reml.estimation.roles import describe
 from jaxgen.reml.estimation.starts import from_covariances
+from jaxgen.reml.rank.choice import bootstrap_p
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.intervals import summarise
-from jaxgen.reml.resampling.narrowed import narrowed
-from jaxgen.reml.resampling.ranking import bootstrap_p
 from jaxgen.reml.resampling.refit import Refitter
+from jaxgen.reml.resampling.submodel import narrowed
 from jaxgen.reml.results.estimates import ZERO_SHARE
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.inputs import read_inputs
+from jaxgen.runner.replicates import run_batched
 
 GENETIC = "genetic(animal)"
 INTERVAL_REPLICATES, TEST_REPLICATES = 119, 39  # With these, 2.5% and 5% fall exactly on a replicate.

@@ -9,8 +9,8 @@ import scipy.stats
 from bench.harness import Row
 from bench.speed_kirkpatrick_meyer import BASIS, TRUTH
 from jaxgen.core.precision import in_float64
-from jaxgen.core.replicates import run_batched
 from jaxgen.covfun import kernels
+from jaxgen.runner.replicates import run_batched
 
 PHI = BASIS.values([2, 3, 4])
 PHENOTYPIC = np.array([[1000.0, 800, 650], [800, 1600, 1100], [650, 1100, 1300]])

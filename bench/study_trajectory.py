@@ -14,11 +14,12 @@ from bench.harness import Row
 from bench.trajectory_cases import BEETLES, TWO_TRAITS
 from jaxgen import reml
 from jaxgen.core.progress import show_progress
-from jaxgen.evolution import kernels, resampling, trajectory
-from jaxgen.evolution.estimates import design_of, implied_components, stated_estimate
-from jaxgen.evolution.observed import judge_observed
-from jaxgen.evolution.samplers import halfsib_sampler
-from jaxgen.io.scenario import Observed, read_scenario
+from jaxgen.evolution import kernels, trajectory
+from jaxgen.evolution.forecast import replicates as resampling
+from jaxgen.evolution.forecast.observed import judge_observed
+from jaxgen.evolution.read.scenario import Observed, read_scenario
+from jaxgen.evolution.sources.estimates import design_of, implied_components, stated_estimate
+from jaxgen.evolution.sources.samplers import halfsib_sampler
 
 SIRES = (10, 20, 100)
 REPLICATES = {"refit": 159, "normal": 499}

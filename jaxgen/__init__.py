@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from jaxgen.core.errors import InputError
     from jaxgen.core.progress import show_progress
     from jaxgen.io.options import ReadOptions
-    from jaxgen.io.saved import load
+    from jaxgen.results.archive import load
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,7 +31,7 @@ __all__ = [
 _HOMES = {
     "InputError": "core.errors",
     "ReadOptions": "io.options",
-    "load": "io.saved",
+    "load": "results.archive",
     "show_progress": "core.progress",
 }
 

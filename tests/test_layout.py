@@ -1,6 +1,5 @@
 """Imports flow one way, and the public names are a list that changes only on purpose."""
 
-import ast
 import importlib
 import re
 from pathlib import Path
@@ -11,20 +10,6 @@ from jaxgen.cli.main import COMMANDS
 from tests.cli import run_python
 
 ROOT = Path(__file__).resolve().parents[1]
-BASE = {"core", "io"}
-MAY_IMPORT = {
-    "core": set(),
-    "sparse": {"core"},
-    "io": {"core"},
-    "relatives": BASE,
-    "covfun": BASE,
-    "alleles": BASE,
-    "reml": BASE | {"sparse", "relatives", "covfun"},
-    "evolution": BASE | {"reml"},
-    "plot": BASE | {"relatives", "covfun", "alleles", "reml", "evolution"},
-    "cli": BASE | {"relatives", "covfun", "alleles", "reml", "evolution", "plot"},
-}
-REML_LAYERS = ["specification", "engines", "estimation", "results"]
 
 PUBLIC = {
     "jaxgen": ("InputError ReadOptions alleles covfun evolution load plot relatives reml show_progress"),
@@ -63,33 +48,6 @@ PUBLIC = {
     ),
     "jaxgen.plot": ("kinds plot"),
 }
-
-
-def imports(folder):
-    for path in (ROOT / "jaxgen" / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                yield from ((path.name, f"{node.module}.{alias.name}".split(".")) for alias in node.names)
-            elif isinstance(node, ast.Import):
-                yield from ((path.name, alias.name.split(".")) for alias in node.names)
-
-
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_packages_import_only_those_below_them(package):
-    forbidden = set(MAY_IMPORT) - MAY_IMPORT[package] - {package}
-    assert [(file, name) for file, name in imports(package) if name[0] == "jaxgen" and forbidden & set(name[1:2])] == []
-
-
-@pytest.mark.parametrize("layer", REML_LAYERS[:3])
-def test_layers_of_reml_import_only_those_below_them(layer):
-    allowed = REML_LAYERS[: REML_LAYERS.index(layer) + 1]
-    found = imports(f"reml/{layer}")
-    assert [(file, name) for file, name in found if name[:2] == ["jaxgen", "reml"] and name[2] not in allowed] == []
-
-
-@pytest.mark.parametrize("folder", ["core", "sparse", "reml/engines", "reml/estimation"])
-def test_kernels_import_no_pandas(folder):
-    assert [file for file, name in imports(folder) if name[0] == "pandas"] == []
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -13,29 +13,30 @@ import click
 
 import jaxgen
 from jaxgen.cli import process
-from jaxgen.cli.common import say
+from jaxgen.cli.options.common import say
 from jaxgen.core.errors import InputError
 
+# Command -> its module in `commands`, and its line in the help.
 COMMANDS = {
-    "demo": "Run the main job on a built-in example; no files needed.",
-    "pedigree": "Check and summarise a pedigree, with inbreeding.",
-    "simulate": "Simulate a pedigree and records from stated covariances.",
-    "reml": "Estimate genetic covariances and heritabilities.",
-    "rank": "Fit genetic ranks in turn and compare them.",
-    "compare": "Compare saved fits by likelihood ratio and AIC.",
-    "show": "Print a saved result of any kind.",
-    "predict": "Write breeding values with their reliabilities.",
-    "bootstrap": "Get intervals for a fit by parametric bootstrap.",
-    "columns": "Fit one model to each of many columns.",
-    "profile": "Get an interval from the profile likelihood.",
-    "influence": "Find the records that move the estimates most.",
-    "covfun": "Fit a covariance function to a matrix by age.",
-    "curves": "Report a random-regression fit by age.",
-    "alleles": "Estimate fitnesses from allele counts over time.",
-    "scan": "Scan many loci for selection, allowing for drift.",
-    "trajectory": "Predict evolution under selection, with its uncertainty.",
-    "design": "Find the precision and power of a planned experiment.",
-    "plot": "Draw a saved result.",
+    "demo": ("reml.demo", "Run the main job on a built-in example; no files needed."),
+    "pedigree": ("pedigree", "Check and summarise a pedigree, with inbreeding."),
+    "simulate": ("reml.simulate", "Simulate a pedigree and records from stated covariances."),
+    "reml": ("reml.reml", "Estimate genetic covariances and heritabilities."),
+    "rank": ("reml.rank", "Fit genetic ranks in turn and compare them."),
+    "compare": ("reml.compare", "Compare saved fits by likelihood ratio and AIC."),
+    "show": ("show", "Print a saved result of any kind."),
+    "predict": ("reml.predict", "Write breeding values with their reliabilities."),
+    "bootstrap": ("reml.bootstrap", "Get intervals for a fit by parametric bootstrap."),
+    "columns": ("reml.columns", "Fit one model to each of many columns."),
+    "profile": ("reml.profile", "Get an interval from the profile likelihood."),
+    "influence": ("reml.influence", "Find the records that move the estimates most."),
+    "covfun": ("covfun", "Fit a covariance function to a matrix by age."),
+    "curves": ("reml.curves", "Report a random-regression fit by age."),
+    "alleles": ("alleles.alleles", "Estimate fitnesses from allele counts over time."),
+    "scan": ("alleles.scan", "Scan many loci for selection, allowing for drift."),
+    "trajectory": ("evolution.trajectory", "Predict evolution under selection, with its uncertainty."),
+    "design": ("design", "Find the precision and power of a planned experiment."),
+    "plot": ("plot", "Draw a saved result."),
 }
 # Every extra CPU device slows a single fit, so only these commands ask for one a core.
 RUN_REPLICATES = {"bootstrap", "rank", "columns", "scan", "alleles", "trajectory", "covfun", "design"}
@@ -46,30 +47,29 @@ BAD_INPUT, INTERNAL_ERROR, INTERRUPTED, OUTPUT_CLOSED = 2, 70, 130, 141
 class LazyGroup(click.Group):
     """A group that lists its commands without importing them, and imports only the one that is run."""
 
-    def __init__(self, *args: Any, summaries: dict[str, str], prefix: str, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, modules: dict[str, tuple[str, str]], **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._summaries, self._prefix = summaries, prefix
+        self._modules = modules
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self._summaries)
+        return list(self._modules)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl(list(self._summaries.items()))
+            formatter.write_dl([(name, summary) for name, (_, summary) in self._modules.items()])
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self._summaries:
+        if cmd_name not in self._modules:
             if ctx.resilient_parsing:
                 return None
-            from jaxgen.io.labels import nearest, quoted
+            from jaxgen.core.messages import nearest, quoted
 
-            close = nearest(cmd_name, self._summaries)
+            close = nearest(cmd_name, self._modules)
             ctx.fail(f"There is no command {quoted(cmd_name)}." + (f" Did you mean '{close}'?" if close else ""))
         if cmd_name not in self.commands:
-            command = importlib.import_module(f"jaxgen.cli.{self._prefix}{cmd_name}").command
+            command = importlib.import_module(f"jaxgen.cli.commands.{self._modules[cmd_name][0]}").command
             if not isinstance(command, click.Group):
-                family = self._prefix.rstrip("_") or cmd_name
-                command = process.with_set_up(command, runs_replicates=family in RUN_REPLICATES)
+                command = process.with_set_up(command, runs_replicates=bool({self.name, cmd_name} & RUN_REPLICATES))
             self.add_command(command, cmd_name)
         return self.commands[cmd_name]
 
@@ -77,8 +77,7 @@ class LazyGroup(click.Group):
 @click.group(
     "jaxgen",
     cls=LazyGroup,
-    summaries=COMMANDS,
-    prefix="",
+    modules=COMMANDS,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit status: 0 done; 1 ran but did not converge; 2 bad input. 'jaxgen COMMAND --help' gives the options.",
 )

@@ -1,1 +1,1 @@
-"""Numerical tools that know no genetics. Internal."""
+"""Errors, argument checks, limits and settings that every other package uses."""

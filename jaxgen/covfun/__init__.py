@@ -6,15 +6,22 @@
 [1360.8, 24.5, 1.5]
 """
 
-from jaxgen.core.bases import Basis, bspline, legendre
 from jaxgen.covfun import kernels
-from jaxgen.covfun.designs import MatrixEstimate, full_sibs, half_sibs, parent_offspring, unequal_families, unrelated
-from jaxgen.covfun.evolving import Response
-from jaxgen.covfun.fitting import fit
-from jaxgen.covfun.function import CovarianceFunction
-from jaxgen.covfun.gradient_data import direct_gradient, indirect_gradient
-from jaxgen.covfun.gradients import GradientDensity, PointGradient
-from jaxgen.covfun.results import MatrixFit
+from jaxgen.covfun.fitting.designs import (
+    MatrixEstimate,
+    full_sibs,
+    half_sibs,
+    parent_offspring,
+    unequal_families,
+    unrelated,
+)
+from jaxgen.covfun.fitting.matrix_fit import fit
+from jaxgen.covfun.fitting.result import MatrixFit
+from jaxgen.covfun.function.covariance_function import CovarianceFunction
+from jaxgen.covfun.function.response import Response
+from jaxgen.covfun.gradients.estimation import direct_gradient, indirect_gradient
+from jaxgen.covfun.gradients.functions import GradientDensity, PointGradient
+from jaxgen.numerics.bases import Basis, bspline, legendre
 
 __all__ = [
     "Basis",

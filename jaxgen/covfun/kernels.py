@@ -4,8 +4,8 @@ For the basis at traced ages, use `legendre(size, domain).traced(ages)`. Matrice
 eigenanalysis) go to LAPACK; map over those with `lax.map`, since batched LAPACK can stall on a few cores.
 """
 
-from jaxgen.covfun.algebra import unvech, vech
-from jaxgen.covfun.least_squares import (
+from jaxgen.covfun.maths.eigenanalysis import eigen, eigenvalue_test, grid_eigen
+from jaxgen.covfun.maths.least_squares import (
     asymmetric_coefficients,
     asymmetric_design,
     bend,
@@ -14,9 +14,9 @@ from jaxgen.covfun.least_squares import (
     surface,
     symmetric_design,
 )
-from jaxgen.covfun.likelihood import wishart_deviance, wishart_fit
-from jaxgen.covfun.sampling import mean_square_covariance, parent_offspring_estimate, sib_estimate
-from jaxgen.covfun.selection import (
+from jaxgen.covfun.maths.likelihood import wishart_deviance, wishart_fit
+from jaxgen.covfun.maths.sampling import mean_square_covariance, parent_offspring_estimate, sib_estimate
+from jaxgen.covfun.maths.selection import (
     Rates,
     census_rates,
     early_prediction,
@@ -24,7 +24,7 @@ from jaxgen.covfun.selection import (
     regression_gradient,
     response,
 )
-from jaxgen.covfun.spectra import eigen, eigenvalue_test, grid_eigen
+from jaxgen.numerics.algebra import unvech, vech
 
 __all__ = [
     "Rates",

@@ -1,7 +1,6 @@
 """The pure functions behind trajectories, for `jax.jit`, `jax.grad` and `jax.vmap`. They need float64."""
 
-from jaxgen.core.wishart import wishart
-from jaxgen.evolution.gmatrix import (
+from jaxgen.evolution.maths.gmatrix import (
     autonomy,
     conditional_evolvability,
     evolvability,
@@ -9,7 +8,7 @@ from jaxgen.evolution.gmatrix import (
     response,
     response_angle,
 )
-from jaxgen.evolution.halfsib import (
+from jaxgen.evolution.maths.halfsib import (
     Strata,
     clip,
     draw_mean_squares,
@@ -19,8 +18,9 @@ from jaxgen.evolution.halfsib import (
     halfsib_design,
     halfsib_loglik,
 )
-from jaxgen.evolution.recursion import Environments, log_mean_fitness, mean_path, selection_gradient
-from jaxgen.evolution.regions import Region, path_distance, simultaneous_region
+from jaxgen.evolution.maths.recursion import Environments, log_mean_fitness, mean_path, selection_gradient
+from jaxgen.evolution.maths.regions import Region, path_distance, simultaneous_region
+from jaxgen.numerics.wishart import wishart
 
 __all__ = [
     "Environments",

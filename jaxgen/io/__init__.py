@@ -1,1 +1,1 @@
-"""Every reader and writer. Internal."""
+"""The one table reader, and safe outputs. It knows no subject."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.cells import text_of
-from jaxgen.io.labels import quoted
+from jaxgen.core.messages import quoted
+from jaxgen.io.parsing.cells import text_of
 
 
 @dataclass(frozen=True, eq=False)

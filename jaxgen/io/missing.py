@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgen.io.cells import number
 from jaxgen.io.options import MISSING, ReadOptions
+from jaxgen.io.parsing.cells import number
 
 _USUAL_CODES = (-9, -99, -999, -9999, -99999, -9.9, -99.9, -999.9, -9.99, -99.99, -999.99, 999, 9999, 99999)
 

@@ -85,7 +85,7 @@ def write_csv(frames: "pd.DataFrame | Iterable[pd.DataFrame]", path: FilePath) -
     """
     import pandas as pd
 
-    from jaxgen.io.cells import csv_text
+    from jaxgen.io.parsing.cells import csv_text
 
     name = os.fspath(path).lower()
     if name.endswith((".xlsx", ".xls")):

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
-from jaxgen.io import cells as meaning
-from jaxgen.io.floats import plain_numbers
+from jaxgen.core.messages import listed, nearest, printable, quoted
 from jaxgen.io.frames import FrameColumn
-from jaxgen.io.grid import Cells, pack
-from jaxgen.io.labels import listed, nearest, printable, quoted
 from jaxgen.io.missing import Codes, declared_codes, suspect_codes
 from jaxgen.io.options import ReadOptions
+from jaxgen.io.parsing import cells as meaning
+from jaxgen.io.parsing.floats import plain_numbers
+from jaxgen.io.parsing.grid import Cells, pack
 
 ROW_NAMES = "row_names"
 _ROUNDED_ID = re.compile(r"\d([.,]\d+)?E\+\d\d")

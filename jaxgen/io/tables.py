@@ -8,13 +8,14 @@ from typing import Any, Protocol
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.io import grid, layout
-from jaxgen.io.cells import tidy_name
 from jaxgen.io.frames import FrameColumn, columns_of
 from jaxgen.io.options import ReadOptions
+from jaxgen.io.parsing import dialect as layout
+from jaxgen.io.parsing import grid
+from jaxgen.io.parsing.cells import tidy_name
+from jaxgen.io.parsing.text import is_workbook, mend_utf8, open_text, read_utf8
+from jaxgen.io.parsing.workbook import read_sheet
 from jaxgen.io.table import Table
-from jaxgen.io.text import is_workbook, mend_utf8, open_text, read_utf8
-from jaxgen.io.workbook import read_sheet
 
 __all__ = ["ReadOptions", "Source", "Table", "read_chunks", "read_table"]
 

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.labels import quoted
+from jaxgen.core.messages import quoted
 from jaxgen.io.output import FilePath, atomic_write
-from jaxgen.io.result import Result
-from jaxgen.io.stored import KINDS
 from jaxgen.plot.catalogue import PICTURES
+from jaxgen.results.base import Result
+from jaxgen.results.registry import KINDS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.labels import listed, printable, quoted
+from jaxgen.core.messages import listed, printable, quoted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from jaxgen.core.blas import safe_threads
 from jaxgen.core.errors import InputError
+from jaxgen.numerics.blas import safe_threads
 
 _ROUNDING = 1e-10  # a negative eigenvalue this small, against the mean diagonal, is the arithmetic's own
 _LARGEST_REPAIR = 0.02  # of the mean diagonal, in any one entry

@@ -8,12 +8,12 @@ import pandas as pd
 import scipy.sparse as sp
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.labels import listed
-from jaxgen.io.markers import read_markers
+from jaxgen.core.messages import listed
 from jaxgen.io.tables import ReadOptions, Source, read_table
 from jaxgen.relatives.ids import IdIndex
 from jaxgen.relatives.matrices import BLEND, check_blend, marker_relationship, pedigree_dominance, single_step
 from jaxgen.relatives.pedigree import read_pedigree
+from jaxgen.relatives.read.markers import read_markers
 from jaxgen.relatives.relationship import MatrixRelationship, Relationship
 
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgen.core.blas import safe_threads
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
-from jaxgen.io.kinship import read_kinship
-from jaxgen.io.markers import Markers
-from jaxgen.io.stored import stored
 from jaxgen.io.tables import ReadOptions, Source
+from jaxgen.numerics.blas import safe_threads
 from jaxgen.relatives import ancestry
 from jaxgen.relatives.definite import is_singular, semidefinite
+from jaxgen.relatives.read.kinship import read_kinship
+from jaxgen.relatives.read.markers import Markers
 from jaxgen.relatives.relationship import PedigreeRelationship, SingleStepRelationship
+from jaxgen.results.registry import stored
 
 BLEND = 0.05
 

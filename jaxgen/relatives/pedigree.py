@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.labels import quoted
-from jaxgen.io.pedigree import PedigreeRows, read_pedigree_rows
-from jaxgen.io.stored import stored
+from jaxgen.core.messages import quoted
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.relatives import ancestry
 from jaxgen.relatives.ids import all_zeros, natural_order, number_labels, starting_with
+from jaxgen.relatives.read.pedigree import PedigreeRows, read_pedigree_rows
 from jaxgen.relatives.relationship import PedigreeRelationship
+from jaxgen.results.registry import stored
 
 _CODE_LIKE = re.compile(r"-\d*|\?+|unk(nown)?|missing|none|null|nil|n/?a|9{3,}", re.IGNORECASE)
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxgen.core.timing import Stopwatch
-from jaxgen.io.result import Block, Result, stored
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.relatives.pedigree import both_roles, read_pedigree
+from jaxgen.results.base import Block, Result, stored
 
 
 @stored("jaxgen.pedigree/1")

@@ -2,22 +2,22 @@
 
 from jaxgen.reml.by_age.report import curves
 from jaxgen.reml.by_age.result import Curves
-from jaxgen.reml.estimation.structures import Structure
+from jaxgen.reml.columns.fitting import fit_columns
+from jaxgen.reml.columns.result import ColumnFits
+from jaxgen.reml.covariance.structures import Structure
+from jaxgen.reml.diagnostics.influence import Influence, influence
+from jaxgen.reml.diagnostics.profiles import Profile, profile
+from jaxgen.reml.estimation.likelihood import Likelihood, likelihood
 from jaxgen.reml.fitting import fit
+from jaxgen.reml.rank.choice import choose_rank
+from jaxgen.reml.rank.result import RankChoice
+from jaxgen.reml.resampling.bootstrap import bootstrap
 from jaxgen.reml.resampling.bootstrap_result import Bootstrap
-from jaxgen.reml.resampling.bootstrapping import bootstrap
-from jaxgen.reml.resampling.columns import fit_columns
-from jaxgen.reml.resampling.columns_result import ColumnFits
 from jaxgen.reml.resampling.intervals import Interval
-from jaxgen.reml.resampling.rank_result import RankChoice
-from jaxgen.reml.resampling.ranking import choose_rank
-from jaxgen.reml.research.differentiable import Likelihood, likelihood
-from jaxgen.reml.research.influential import Influence, influence
-from jaxgen.reml.research.profiles import Profile, profile
 from jaxgen.reml.results.comparison import Comparison, compare
 from jaxgen.reml.results.component import Component, Estimate
 from jaxgen.reml.results.result import Fit
-from jaxgen.reml.simulation import Simulation, simulate
+from jaxgen.reml.simulation.study import Simulation, simulate
 
 __all__ = [
     "Bootstrap",

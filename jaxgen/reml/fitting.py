@@ -8,32 +8,32 @@ from typing import Any
 
 import numpy as np
 
-from jaxgen.core import optimise
 from jaxgen.core.checks import check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import progress
 from jaxgen.core.timing import Stopwatch
-from jaxgen.io.covariances import CovarianceSource, read_covariances
 from jaxgen.io.output import FilePath, check_output
-from jaxgen.io.saved import load
 from jaxgen.io.tables import ReadOptions, Source
+from jaxgen.numerics.optimise import newton as optimise
 from jaxgen.relatives.matrices import BLEND
+from jaxgen.reml.covariance.structures import Structure
 from jaxgen.reml.estimation import starts as starting
 from jaxgen.reml.estimation.blocks import block_names
-from jaxgen.reml.estimation.identify import check_estimable
+from jaxgen.reml.estimation.checkpoint import Recovery
+from jaxgen.reml.estimation.estimability import check_estimable
 from jaxgen.reml.estimation.penalty import penalty_strength
 from jaxgen.reml.estimation.problem import Problem, make_problem
-from jaxgen.reml.estimation.recovery import Recovery
 from jaxgen.reml.estimation.search import MAX_EVALUATIONS, Peak, climb
 from jaxgen.reml.estimation.starts import Start
-from jaxgen.reml.estimation.structures import Structure
 from jaxgen.reml.results.estimates import estimates
 from jaxgen.reml.results.fixed_effects import fixed_effects
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
+from jaxgen.reml.specification.covariances import CovarianceSource, read_covariances
 from jaxgen.reml.specification.inputs import Inputs, read_inputs
 from jaxgen.reml.specification.model import Model
+from jaxgen.results.archive import load
 
 MOST_STARTS = 1000
 

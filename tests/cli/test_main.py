@@ -8,12 +8,12 @@ import click
 import pytest
 
 from jaxgen.cli import main
-from jaxgen.cli.common import finish, output_options, read_options
-from jaxgen.cli.design import EXPERIMENTS
+from jaxgen.cli.commands.design import EXPERIMENTS
+from jaxgen.cli.options.common import finish, output_options, read_options
 from jaxgen.core.errors import InputError
-from jaxgen.io.saved import load
+from jaxgen.results.archive import load
 from tests.cli import run, run_python
-from tests.io.example import example
+from tests.results.example import example
 
 
 @pytest.fixture
@@ -29,8 +29,8 @@ def trial(monkeypatch):
         state.read = read
         finish(state.work(), as_json, out)
 
-    monkeypatch.setitem(main.COMMANDS, "trial", "")
-    monkeypatch.setitem(sys.modules, "jaxgen.cli.trial", types.SimpleNamespace(command=command))
+    monkeypatch.setitem(main.COMMANDS, "trial", ("trial", ""))
+    monkeypatch.setitem(sys.modules, "jaxgen.cli.commands.trial", types.SimpleNamespace(command=command))
     yield state
     main.cli.commands.pop("trial", None)
 
@@ -50,8 +50,9 @@ for words in sys.argv[1:]:
 
 
 def test_every_command_module_is_listed():
-    modules = {path.stem for path in Path(main.__file__).parent.glob("*.py") if "\ndef command(" in path.read_text()}
-    assert modules == {*main.COMMANDS, *(f"design_{name}" for name in EXPERIMENTS)}
+    folder = Path(main.__file__).with_name("commands")
+    found = {path.relative_to(folder).with_suffix("").parts for path in folder.rglob("[!_]*.py")}
+    assert set(map(".".join, found)) == {module for module, _ in (*main.COMMANDS.values(), *EXPERIMENTS.values())}
 
 
 def test_json_stands_alone_on_standard_output(trial, tmp_path):

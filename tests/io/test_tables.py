@@ -7,8 +7,8 @@ import openpyxl
 import pytest
 
 from jaxgen.core.errors import InputError
+from jaxgen.io.parsing.text import open_text, read_toml
 from jaxgen.io.tables import ReadOptions, read_chunks, read_table
-from jaxgen.io.text import open_text, read_toml
 
 CLEAN = "id,sex,weight\n007,Mâle,1.5\n7,F,\n12,F,-20.25\n"
 SAME_AS_CLEAN = {

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import jaxgen
 
-FOLDER = Path(__file__).resolve().parents[1] / "io" / "saved"
+FOLDER = Path(__file__).resolve().parents[1] / "releases" / "saved"
 
 
 @functools.cache

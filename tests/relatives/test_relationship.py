@@ -8,7 +8,7 @@ from jaxgen.relatives import ancestry, ids, inbreeding
 from jaxgen.relatives.definite import semidefinite
 from jaxgen.relatives.matrices import pedigree_dominance, single_step
 from jaxgen.relatives.relationship import RIDGE, MatrixRelationship, PedigreeRelationship
-from tests.front.dense import random_pedigree, tabular
+from tests.reml.dense import random_pedigree, tabular
 
 
 def assert_behaves_as(relationship, matrix, rng):

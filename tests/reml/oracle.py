@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tests.front.dense import random_pedigree, tabular
+from tests.reml.dense import random_pedigree, tabular
 
 
 class Study(NamedTuple):

@@ -10,11 +10,11 @@ import pandas as pd
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
+from jaxgen.core.messages import listed
 from jaxgen.core.progress import progress
-from jaxgen.covfun.uncertain import tidy
-from jaxgen.io.cells import text_of
-from jaxgen.io.labels import listed
-from jaxgen.reml.estimation.parameters import RESIDUAL, RESIDUAL_CURVE
+from jaxgen.inference.uncertain import tidy
+from jaxgen.io.parsing.cells import text_of
+from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.results.predictions import Predictions, predictions_for
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 
 from jaxgen.core.checks import check_level
 from jaxgen.core.errors import InputError
+from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.covfun.algebra import vech
 from jaxgen.covfun.checks import finite_array
-from jaxgen.covfun.function import CovarianceFunction
-from jaxgen.covfun.uncertain import Uncertain
-from jaxgen.io.labels import listed, quoted
+from jaxgen.covfun.function.covariance_function import CovarianceFunction
+from jaxgen.inference.uncertain import Uncertain
+from jaxgen.numerics.algebra import vech
 from jaxgen.reml.by_age.result import Curves
 from jaxgen.reml.by_age.variances import age_axis, trusted, uncertain_covariances
 from jaxgen.reml.resampling.bootstrap_result import Bootstrap

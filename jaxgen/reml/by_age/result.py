@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgen.core.bases import checked_ages, checked_span
 from jaxgen.core.checks import check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
-from jaxgen.covfun.evolving import Response, Selection
-from jaxgen.covfun.function import CovarianceFunction
-from jaxgen.covfun.results import eigenfunction_blocks
-from jaxgen.covfun.uncertain import Columns, as_columns, as_rows, for_reading
-from jaxgen.io.result import Block, Result, stored
+from jaxgen.covfun.fitting.result import eigenfunction_blocks
+from jaxgen.covfun.function.covariance_function import CovarianceFunction
+from jaxgen.covfun.function.response import Response, Selection
+from jaxgen.inference.uncertain import Columns, as_columns, as_rows, for_reading
+from jaxgen.numerics.bases import checked_ages, checked_span
 from jaxgen.reml.by_age.predictions import CurvePredictions
 from jaxgen.reml.by_age.variances import AgeAxis, Partition
 from jaxgen.reml.results.result import Fit
+from jaxgen.results.base import Block, Result, stored
 
 PREDICTION_REPLICATES = 100
 

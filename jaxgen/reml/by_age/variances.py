@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgen.core.bases import gauss_legendre
-from jaxgen.covfun.uncertain import Uncertain, elementwise, ratio, tidy
-from jaxgen.io.stored import stored
-from jaxgen.reml.estimation.parameters import RESIDUAL, RESIDUAL_CURVE
+from jaxgen.inference.uncertain import Uncertain, elementwise, ratio, tidy
+from jaxgen.numerics.bases import gauss_legendre
+from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.results.component import Component
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
+from jaxgen.results.registry import stored
 
 PHENOTYPIC = "phenotypic"
 # A term still belongs to the individual if a few individuals change level, as when a cow changes herd.

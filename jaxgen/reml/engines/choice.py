@@ -10,10 +10,10 @@ import numpy as np
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
 from jaxgen.relatives.relationship import RIDGE, MatrixRelationship
+from jaxgen.reml.engines.assembly import Layout, make_equations, make_layout
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.border import Border, dense_columns, make_border
 from jaxgen.reml.engines.design import make_design
-from jaxgen.reml.engines.layout import Layout, make_equations, make_layout
 from jaxgen.reml.engines.marginal import make_marginal
 from jaxgen.reml.engines.spectral import make_spectral, why_not_spectral
 from jaxgen.reml.specification.model import Model

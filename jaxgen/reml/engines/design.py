@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgen.core import small
 from jaxgen.core.shapes import SMALL, padded, pytree, size_class, static, tight_class
+from jaxgen.numerics import small
+from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, take
 from jaxgen.relatives.relationship import MatrixRelationship
 from jaxgen.reml.engines.base import Covariances
 from jaxgen.reml.engines.relationships import Operator, on_device
 from jaxgen.reml.specification.model import Model, RandomTerm
-from jaxgen.sparse.sweep import NOWHERE, add_at, take
 
 
 @pytree

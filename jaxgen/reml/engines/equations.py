@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgen.core import dense, small
 from jaxgen.core.shapes import pytree, static
+from jaxgen.numerics import dense, small
+from jaxgen.numerics.sparse import factor as sparse
+from jaxgen.numerics.sparse.plan import Plan
+from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, take
 from jaxgen.reml.engines.base import Covariances, Engine, FixedSolution
 from jaxgen.reml.engines.design import Design
-from jaxgen.sparse import factor as sparse
-from jaxgen.sparse.plan import Plan
-from jaxgen.sparse.sweep import NOWHERE, add_at, take
 
 MOST_UNROLLED = 8
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgen.core import dense
 from jaxgen.core.shapes import padded, pytree, tight_class
+from jaxgen.numerics import dense
 from jaxgen.reml.engines.base import Covariances, Engine, FixedSolution
 from jaxgen.reml.engines.border import Border
 from jaxgen.reml.engines.design import Design

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxgen.core.shapes import padded, pytree, size_class, static
+from jaxgen.numerics.sparse.sweep import Sweep, make_sweep
 from jaxgen.relatives.relationship import MatrixRelationship, PedigreeRelationship, Relationship
-from jaxgen.sparse.sweep import Sweep, make_sweep
 
 
 @pytree

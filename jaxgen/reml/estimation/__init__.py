@@ -1,1 +1,1 @@
-"""Parameters, covariance structures, starts and the search for a maximum."""
+"""The objective of a model, its starting values, and the search for its maximum."""

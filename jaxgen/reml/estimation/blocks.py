@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.labels import listed
-from jaxgen.reml.estimation.parameters import RESIDUAL
-from jaxgen.reml.estimation.rough import Rough
-from jaxgen.reml.estimation.structures import (
+from jaxgen.core.messages import listed
+from jaxgen.reml.covariance.parameters import RESIDUAL
+from jaxgen.reml.covariance.structures import (
     AnyStructure,
     Custom,
     Guess,
@@ -19,6 +18,7 @@ from jaxgen.reml.estimation.structures import (
     Trapezoid,
     principal_factor,
 )
+from jaxgen.reml.estimation.moment_estimates import Rough
 from jaxgen.reml.specification.model import Model, RandomTerm, Shape
 
 

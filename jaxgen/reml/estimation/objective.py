@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgen.core import optimise, small
-from jaxgen.core.optimise import Minimum, Terms
 from jaxgen.core.shapes import pytree
+from jaxgen.numerics import small
+from jaxgen.numerics.optimise import newton as optimise
+from jaxgen.numerics.optimise.newton import Minimum, Terms
+from jaxgen.reml.covariance.parameters import Parameters
 from jaxgen.reml.engines.base import Covariances, Engine, FixedSolution
-from jaxgen.reml.estimation.parameters import Parameters
 
 
 class Details(NamedTuple):

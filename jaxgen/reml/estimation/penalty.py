@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgen.core import small
 from jaxgen.core.errors import InputError
 from jaxgen.core.shapes import pytree, static
+from jaxgen.numerics import small
+from jaxgen.reml.covariance.partition import Named, Roles, roles_of_model
+from jaxgen.reml.covariance.structures import Held
 from jaxgen.reml.estimation.blocks import Block
-from jaxgen.reml.estimation.roles import Named, Roles, roles_of_model
-from jaxgen.reml.estimation.rough import curve_shape
-from jaxgen.reml.estimation.structures import Held
+from jaxgen.reml.estimation.moment_estimates import curve_shape
 from jaxgen.reml.specification.model import Model
 
 MILD_STRENGTH = 6.0  # an effective sample size of 8

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from jaxgen.core.limits import check_limit
+from jaxgen.reml.covariance.parameters import Parameters
+from jaxgen.reml.covariance.structures import Custom, Guess, Held, Structure, Trapezoid
 from jaxgen.reml.engines.choice import Built, build_engine
 from jaxgen.reml.estimation.blocks import Block, make_blocks
+from jaxgen.reml.estimation.moment_estimates import Rough, constant_function, rough_estimates
 from jaxgen.reml.estimation.objective import Objective
-from jaxgen.reml.estimation.parameters import Parameters
 from jaxgen.reml.estimation.penalty import make_penalty
-from jaxgen.reml.estimation.rough import Rough, constant_function, rough_estimates
-from jaxgen.reml.estimation.structures import Custom, Guess, Held, Structure, Trapezoid
 from jaxgen.reml.specification.model import Model
 
 # The residual is kept this far above singular, as a share of the phenotypic covariance.

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgen.core import optimise
 from jaxgen.core.compiling import host_jit, quick_jit
-from jaxgen.core.first_order import descend
-from jaxgen.core.optimise import Terms
+from jaxgen.numerics.optimise import newton as optimise
+from jaxgen.numerics.optimise.lbfgs import descend
+from jaxgen.numerics.optimise.newton import Terms
+from jaxgen.reml.covariance.structures import Trapezoid
 from jaxgen.reml.estimation.objective import Details, Objective
 from jaxgen.reml.estimation.problem import LEAST_COLUMN, Point, Problem
 from jaxgen.reml.estimation.starts import Start
-from jaxgen.reml.estimation.structures import Trapezoid
 
 # A search that takes longer than this has usually turned far from its chart's centre, so it gets a new chart.
 EVALUATIONS_PER_CHART = 30

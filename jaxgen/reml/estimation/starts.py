@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgen.reml.covariance.parameters import RESIDUAL
+from jaxgen.reml.covariance.structures import Trapezoid, principal_factor
 from jaxgen.reml.estimation.blocks import Block, check_order
-from jaxgen.reml.estimation.parameters import RESIDUAL
 from jaxgen.reml.estimation.problem import Point, Problem
-from jaxgen.reml.estimation.structures import Trapezoid, principal_factor
 
 MOST_STARTS = 8
 # Further starts are tried by default while all of them together cost less than this: some ten seconds.

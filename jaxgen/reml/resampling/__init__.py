@@ -1,1 +1,1 @@
-"""Many refits at once: the bootstrap, the choice of rank, and one model over many columns."""
+"""Refits of simulated records, and the parametric bootstrap."""

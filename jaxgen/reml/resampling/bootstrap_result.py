@@ -10,9 +10,9 @@ import pandas as pd
 
 from jaxgen.core.checks import check_level
 from jaxgen.core.precision import in_float64
-from jaxgen.io.result import Block, Result, plain, stored
 from jaxgen.reml.resampling.intervals import ComponentIntervals, Function, Interval, over_replicates, summarise
 from jaxgen.reml.results.result import Fit
+from jaxgen.results.base import Block, Result, plain, stored
 
 MOST_FAILED = 0.05  # With a larger share of failed refits, the tails of an interval may be the missing ones.
 MOST_PRINTED_COMPONENTS = 3

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgen.io.stored import stored
 from jaxgen.reml.results.component import Component
+from jaxgen.results.registry import stored
 
 Function = Callable[[Mapping[str, Any]], Any]
 

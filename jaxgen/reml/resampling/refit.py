@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgen.core import small
-from jaxgen.core.chunks import CPU_BATCH_BYTES
 from jaxgen.core.errors import InputError
 from jaxgen.core.shapes import pytree
 from jaxgen.io.output import FilePath
+from jaxgen.numerics import small
+from jaxgen.reml.covariance.structures import Held
 from jaxgen.reml.engines.base import Covariances, Engine
 from jaxgen.reml.engines.spectral import Spectral
 from jaxgen.reml.estimation.objective import Objective
 from jaxgen.reml.estimation.problem import Point, Problem
 from jaxgen.reml.estimation.starts import starts as usual_starts
-from jaxgen.reml.estimation.structures import Held
 from jaxgen.reml.results.estimates import ZERO_SHARE
+from jaxgen.runner.chunks import CPU_BATCH_BYTES
 
 # This leaves each estimate within about a thousandth of its standard error of the maximum.
 TOLERANCE = 1e-6

@@ -7,15 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxgen.core import small
 from jaxgen.core.checks import check_whole
 from jaxgen.core.errors import InputError
+from jaxgen.numerics import small
+from jaxgen.reml.covariance.parameters import RESIDUAL_CURVE
 from jaxgen.reml.engines.base import Covariances
-from jaxgen.reml.estimation.parameters import RESIDUAL_CURVE
 from jaxgen.reml.fitting import MOST_STARTS
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.refit import Refitter
-from jaxgen.reml.restore import restore
+from jaxgen.reml.results.restore import restore
 from jaxgen.reml.results.result import Fit
 
 METHODS = ("refit", "normal")

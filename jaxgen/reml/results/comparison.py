@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.result import Block, Result, stored
 from jaxgen.reml.results.result import Fit
+from jaxgen.results.base import Block, Result, stored
 
 CAVEAT = (
     "Each test compares a fit with the one above it, and holds only if that one is a special case of it. "

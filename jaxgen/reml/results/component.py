@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxgen.core.bases import Basis
-from jaxgen.io.stored import stored
+from jaxgen.numerics.bases import Basis
+from jaxgen.results.registry import stored
 
 
 @stored("reml.estimate")

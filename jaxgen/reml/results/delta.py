@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgen.core.compiling import quick_jit
-from jaxgen.reml.estimation.roles import Named, Roles
+from jaxgen.reml.covariance.partition import Named, Roles
 
 
 def square_directions(factor: np.ndarray, spread: np.ndarray) -> np.ndarray:

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
+from jaxgen.reml.covariance.partition import roles_of_model, typical_ages
+from jaxgen.reml.covariance.structures import Held, Patterned, Trapezoid
 from jaxgen.reml.estimation.blocks import Block
-from jaxgen.reml.estimation.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.estimation.problem import Problem
-from jaxgen.reml.estimation.roles import roles_of_model, typical_ages
 from jaxgen.reml.estimation.search import Peak
-from jaxgen.reml.estimation.structures import Held, Patterned, Trapezoid
 from jaxgen.reml.results.component import Component, Estimate, VarianceCurve
 from jaxgen.reml.results.delta import reported_quantities, square_directions
 from jaxgen.reml.specification.model import RandomTerm

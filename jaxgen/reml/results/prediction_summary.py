@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgen.core.timing import Stopwatch
-from jaxgen.io.result import Block, Result, stored
 from jaxgen.reml.results.result import Fit
+from jaxgen.results.base import Block, Result, stored
 
 HIGHEST = 5
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxgen.core.compiling import host_jit
 from jaxgen.core.precision import in_float64
+from jaxgen.numerics.sparse.sweep import take
 from jaxgen.reml.engines.base import Covariances
 from jaxgen.reml.engines.choice import Built, build_engine
 from jaxgen.reml.engines.design import row_weights
@@ -21,7 +22,6 @@ from jaxgen.reml.estimation.blocks import residual_names
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.model import Model, RandomTerm
-from jaxgen.sparse.sweep import take
 
 NUMBERS_AT_ONCE = 1 << 23
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxgen.io.result import Block
 from jaxgen.reml.results.component import Component
+from jaxgen.results.base import Block
 
 if TYPE_CHECKING:
     from jaxgen.reml.results.result import Fit

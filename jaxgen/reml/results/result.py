@@ -10,19 +10,19 @@ import numpy as np
 from jaxgen.core.compiling import quick_jit
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
-from jaxgen.io.result import Block, Result, stored
-from jaxgen.reml.estimation.parameters import RESIDUAL, RESIDUAL_CURVE
-from jaxgen.reml.estimation.roles import Role, Roles, make_roles
-from jaxgen.reml.estimation.structures import Structure
+from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
+from jaxgen.reml.covariance.partition import Role, Roles, make_roles
+from jaxgen.reml.covariance.structures import Structure
 from jaxgen.reml.results import report
 from jaxgen.reml.results.component import Component, Estimate, FixedEffects, VarianceCurve
 from jaxgen.reml.results.delta import propagate, square_directions
 from jaxgen.reml.specification.inputs import Inputs
+from jaxgen.results.base import Block, Result, stored
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxgen.reml.research.differentiable import Likelihood
+    from jaxgen.reml.estimation.likelihood import Likelihood
 
 
 @stored("jaxgen.reml/1")
@@ -114,8 +114,8 @@ class Fit(Result):
     @in_float64
     def likelihood(self, *, engine: str = "auto") -> "Likelihood":
         """Return this model's likelihood as a JAX function, whose `start` is the estimate."""
-        from jaxgen.reml.research.differentiable import likelihood_at
-        from jaxgen.reml.restore import restore
+        from jaxgen.reml.estimation.likelihood import likelihood_at
+        from jaxgen.reml.results.restore import restore
 
         return likelihood_at(*restore(self, engine=engine))
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.labels import quoted
+from jaxgen.core.messages import quoted
 from jaxgen.relatives import ancestry
 from jaxgen.reml.specification.build_related import Matcher, acting_rows
 from jaxgen.reml.specification.fixed import Run, build_fixed, dense_run
-from jaxgen.reml.specification.formula import Formula, parse_formula
-from jaxgen.reml.specification.formula_terms import RandomSpec
+from jaxgen.reml.specification.formula.parsing import Formula, parse_formula
+from jaxgen.reml.specification.formula.terms import RandomSpec
 from jaxgen.reml.specification.inputs import Inputs
 from jaxgen.reml.specification.model import Groups, Model, RandomTerm, ResidualTerm, Shape
 from jaxgen.reml.specification.records import Records, select_records

@@ -6,15 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.labels import listed, quoted
-from jaxgen.io.pedigree import header_role
+from jaxgen.core.messages import listed, quoted
 from jaxgen.relatives import ancestry
 from jaxgen.relatives.ids import IdIndex, all_zeros
 from jaxgen.relatives.matrices import LabelledMatrix, pedigree_dominance, single_step
 from jaxgen.relatives.pedigree import Pedigree
+from jaxgen.relatives.read.pedigree import header_role
 from jaxgen.relatives.relationship import MatrixRelationship, PedigreeRelationship, Relationship
-from jaxgen.reml.specification.formula import Formula
-from jaxgen.reml.specification.formula_terms import RandomSpec
+from jaxgen.reml.specification.formula.parsing import Formula
+from jaxgen.reml.specification.formula.terms import RandomSpec
 from jaxgen.reml.specification.inputs import Factor, Inputs
 from jaxgen.reml.specification.records import Records
 

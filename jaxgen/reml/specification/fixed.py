@@ -9,12 +9,12 @@ import scipy.sparse as sp
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
-from jaxgen.io.labels import listed, quoted
+from jaxgen.core.messages import listed, quoted
 from jaxgen.reml.specification.fixed_aliasing import independent_columns
-from jaxgen.reml.specification.formula import Formula
-from jaxgen.reml.specification.formula_fixed import Coding, Term, codings
-from jaxgen.reml.specification.formula_syntax import Call, Name, Node, label
-from jaxgen.reml.specification.formula_terms import BASES, read_basis, read_factor, read_polynomial
+from jaxgen.reml.specification.formula.fixed_terms import Coding, Term, codings
+from jaxgen.reml.specification.formula.parsing import Formula
+from jaxgen.reml.specification.formula.syntax import Call, Name, Node, label
+from jaxgen.reml.specification.formula.terms import BASES, read_basis, read_factor, read_polynomial
 from jaxgen.reml.specification.model import FixedDesign
 from jaxgen.reml.specification.records import Records
 

@@ -6,17 +6,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.labels import listed, quoted
-from jaxgen.io.markers import read_markers
-from jaxgen.io.pedigree import header_role
-from jaxgen.io.stored import stored
+from jaxgen.core.messages import listed, quoted
 from jaxgen.io.tables import ReadOptions, Source, Table, read_table
 from jaxgen.relatives.ids import IdIndex, number_labels
 from jaxgen.relatives.matrices import BLEND, LabelledMatrix, check_blend, marker_relationship, read_relationship
 from jaxgen.relatives.pedigree import Pedigree, read_pedigree
-from jaxgen.reml.specification.formula import Formula, parse_formula
-from jaxgen.reml.specification.formula_syntax import Name, label
-from jaxgen.reml.specification.formula_values import columns_in, evaluate
+from jaxgen.relatives.read.markers import read_markers
+from jaxgen.relatives.read.pedigree import header_role
+from jaxgen.reml.specification.formula.arithmetic import columns_in, evaluate
+from jaxgen.reml.specification.formula.parsing import Formula, parse_formula
+from jaxgen.reml.specification.formula.syntax import Name, label
+from jaxgen.results.registry import stored
 
 
 @stored("reml.factor")

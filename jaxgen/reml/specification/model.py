@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from jaxgen.core.bases import Basis
+from jaxgen.numerics.bases import Basis
 from jaxgen.relatives.relationship import Relationship
 
 

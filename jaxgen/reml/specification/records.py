@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.labels import quoted
+from jaxgen.core.messages import quoted
 from jaxgen.relatives.ids import natural_order
-from jaxgen.reml.specification.formula import Formula
-from jaxgen.reml.specification.formula_fixed import variable_columns
-from jaxgen.reml.specification.formula_syntax import Node, label
-from jaxgen.reml.specification.formula_terms import BasisSpec
-from jaxgen.reml.specification.formula_values import columns_in, evaluate
+from jaxgen.reml.specification.formula.arithmetic import columns_in, evaluate
+from jaxgen.reml.specification.formula.fixed_terms import variable_columns
+from jaxgen.reml.specification.formula.parsing import Formula
+from jaxgen.reml.specification.formula.syntax import Node, label
+from jaxgen.reml.specification.formula.terms import BasisSpec
 from jaxgen.reml.specification.inputs import Factor, Inputs
 from jaxgen.reml.specification.model import Curve
 

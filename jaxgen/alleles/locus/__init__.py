@@ -1,0 +1,1 @@
+"""Fitnesses at one locus, with their intervals and tests."""

@@ -1,0 +1,71 @@
+"""Checks of the numbers that users pass to the friendly calls."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jaxgen.core.errors import InputError
+from jaxgen.core.limits import check_limit
+from jaxgen.core.messages import quoted
+
+LARGEST_NE = 1e12
+
+
+def number(what: str, value: Any, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        raise InputError(f"{what} must be a number from {low:g} to {high:g}, not {value!r}.")
+    return float(value)
+
+
+def effective_size(ne: Any) -> float | None:
+    return None if ne is None else number("Ne", ne, 1, LARGEST_NE)
+
+
+def floats(what: str, values: Any) -> np.ndarray:
+    """Return a new array of finite numbers, none negative."""
+    try:
+        array = np.array(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be numbers, in rows of one length, not {quoted(values)}.") from None
+    if not array.size or not (np.isfinite(array) & (array >= 0)).all():
+        raise InputError(f"{what} must be finite numbers, none negative, not {quoted(array.tolist())}.")
+    return array
+
+
+def symmetric(what: str, values: Any) -> np.ndarray:
+    """Read a value for each genotype: a symmetric matrix, or its upper triangle row by row."""
+    array = floats(what, values)
+    k = len(array) if array.ndim == 2 else (math.isqrt(8 * array.size + 1) - 1) // 2
+    if k < 2 or array.shape not in ((k, k), (k * (k + 1) // 2,)):
+        raise InputError(
+            f"{what} must be a square matrix for two or more alleles, or its upper triangle row by row (3 values for "
+            f"two alleles, 6 for three), not {array.size} values."
+        )
+    check_limit("alleles", k)
+    if array.ndim == 1:
+        rows, columns = np.triu_indices(k)
+        triangle, array = array, np.zeros((k, k))
+        array[rows, columns] = array[columns, rows] = triangle
+    if not np.allclose(array, array.T, rtol=1e-9, atol=0):
+        raise InputError(f"{what} must be symmetric, since genotypes A/B and B/A are the same.")
+    if not array.any():
+        raise InputError(f"{what} cannot all be 0.")
+    return array
+
+
+def starts(values: Any, k: int) -> np.ndarray:
+    """Read starting frequencies as rows (n, k). The last allele's may be left out."""
+    array = np.atleast_2d(floats("Starting frequencies", values))
+    if array.ndim == 2 and array.shape[1] == k - 1 and (array.sum(1) <= 1 + 1e-9).all():
+        array = np.column_stack([array, np.maximum(1 - array.sum(1), 0)])
+    if array.ndim != 2 or array.shape[1] != k or (abs(array.sum(1) - 1) > 0.011).any():
+        raise InputError(f"A start needs {k} frequencies, one per allele, that sum to 1, not {quoted(array.tolist())}.")
+    return array / array.sum(1, keepdims=True)
+
+
+def times(values: Any) -> np.ndarray:
+    array = floats("Generations", values).ravel()
+    check_limit("generations", math.ceil(array.max()))
+    return array

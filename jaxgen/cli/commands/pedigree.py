@@ -1,0 +1,28 @@
+"""`jaxgen pedigree`."""
+
+import click
+
+from jaxgen.cli.options.common import finish, output_option, output_options, read_options, say
+from jaxgen.cli.options.model import groups_option
+from jaxgen.io.options import ReadOptions
+
+
+@click.command("pedigree")
+@click.argument("pedigree", type=click.Path(readable=False))
+@groups_option
+@output_options(help="Write the sorted pedigree: id, sire, dam, generation, inbreeding.", metavar="CSV")
+@output_option("--save", help="Save the summary, for 'jaxgen show', 'jaxgen plot' and jaxgen.load.")
+@read_options
+def command(
+    pedigree: str, groups: str | None, as_json: bool, out: str | None, save: str | None, read: ReadOptions
+) -> None:
+    """Check and summarise a PEDIGREE of individual, sire and dam, and compute inbreeding."""
+    from jaxgen.io.output import write_csv
+    from jaxgen.relatives import summarise_pedigree
+
+    summary = summarise_pedigree(pedigree, groups=groups, read=read)
+    if out is not None:
+        write_csv(summary.to_frame(), out)
+    finish(summary, as_json, save)
+    if out is not None and not as_json:
+        say(f"Wrote {out}")

@@ -1,0 +1,55 @@
+"""`jaxgen columns`."""
+
+from typing import Any
+
+import click
+
+from jaxgen.cli.commands.reml.bootstrap import checkpoint_option, way_on
+from jaxgen.cli.options.common import finish, output_option, output_options, read_options
+from jaxgen.cli.options.fits import engine_option
+from jaxgen.cli.options.model import model_options
+from jaxgen.cli.process import is_first_process
+
+
+@click.command("columns")
+@model_options
+@click.option(
+    "--columns",
+    multiple=True,
+    required=True,
+    metavar="NAMES",
+    help="Names with commas between, patterns such as 'gene*', or a range FIRST:LAST. Repeatable.",
+)
+@click.option("--term", metavar="TERM", help="The term whose variance is tested.  [default: the genetic term]")
+@engine_option
+@click.option("--starts", type=int, metavar="N", help="Starts for each column.  [default: 1; below full rank, 3]")
+@checkpoint_option
+@read_options
+@output_option("--save", help="Save the whole result, for 'jaxgen show', 'jaxgen plot' and jaxgen.load.")
+@output_options(help="Write the table, with one row for each column.", metavar="CSV")
+def command(
+    relatives: dict[str, Any],
+    columns: tuple[str, ...],
+    save: str | None,
+    as_json: bool,
+    out: str | None,
+    **options: Any,
+) -> None:
+    """Fit one model to each of many columns. In the formula, the word 'each' stands for the column.
+
+    \b
+    jaxgen columns "each ~ C(sex) + genetic(animal)" --columns "gene*" \\
+        --data expression.csv --markers markers.bed --out heritabilities.csv
+    """
+    from jaxgen.io.output import write_csv
+    from jaxgen.reml.columns.fitting import fit_columns
+
+    names = [name.strip() for name in ",".join(columns).split(",") if name.strip()]
+    try:
+        fits = fit_columns(columns=names, **options, **relatives)
+    except KeyboardInterrupt as stop:
+        stop.add_note(way_on(options["checkpoint"]))
+        raise
+    if out is not None and is_first_process():
+        write_csv(fits.table(), out)
+    finish(fits, as_json, save)

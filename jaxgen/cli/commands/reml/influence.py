@@ -1,0 +1,29 @@
+"""`jaxgen influence`."""
+
+import click
+
+from jaxgen.cli.options.common import finish, output_option, output_options
+from jaxgen.cli.options.fits import fit_argument, load_fit, quantity_options
+
+
+@click.command("influence")
+@fit_argument
+@quantity_options
+@output_option("--table", help="Write every observation's influence.", metavar="CSV")
+@output_options
+def command(
+    fit_file: str,
+    quantity: str | tuple[str, str] | None,
+    term: str | None,
+    table: str | None,
+    as_json: bool,
+    out: str | None,
+) -> None:
+    """Find the records and families that most move an estimate of a saved FIT: by default, the first heritability."""
+    from jaxgen.io.output import write_csv
+    from jaxgen.reml import influence
+
+    result = influence(load_fit(fit_file), quantity, term=term)
+    if table is not None:
+        write_csv(result.records(), table)
+    finish(result, as_json, out)

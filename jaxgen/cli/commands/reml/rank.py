@@ -1,0 +1,53 @@
+"""`jaxgen rank`."""
+
+from typing import Any
+
+import click
+
+from jaxgen.cli.commands.reml.bootstrap import checkpoint_option, seed_option, way_on
+from jaxgen.cli.options.common import finish, output_option, output_options, read_options
+from jaxgen.cli.options.fits import covariances_option, engine_option, starts_option
+from jaxgen.cli.options.model import model_options
+from jaxgen.cli.process import is_first_process
+
+
+@click.command("rank")
+@model_options
+@click.option("--term", metavar="TERM", help="Such as 'iid(mother)' or residual.  [default: the genetic term]")
+@click.option(
+    "--compare",
+    type=click.Choice(["rank", "order"]),
+    default="rank",
+    show_default=True,
+    help="order: vary the number of the term's basis functions instead.",
+)
+@click.option("--largest", type=int, metavar="K", help="The last to fit.  [default: full rank, or the formula's order]")
+@click.option(
+    "--replicates", type=int, metavar="N", help="For each bootstrap test; 0 for none.  [default: 199, if that is quick]"
+)
+@seed_option
+@engine_option
+@covariances_option
+@starts_option
+@checkpoint_option
+@read_options
+@output_option("--save-fit", metavar="FIT", help="Save the fit that AIC chooses, as 'jaxgen reml --out' would.")
+@output_options
+def command(relatives: dict[str, Any], save_fit: str | None, as_json: bool, out: str | None, **options: Any) -> None:
+    """Fit one term at ranks 1, 2, ... and compare them by AIC and by bootstrap likelihood-ratio tests.
+
+    \b
+    jaxgen rank "a + b + c ~ C(sex) + genetic(animal)" --data records.csv --pedigree pedigree.csv
+    """
+    from jaxgen.reml.rank.choice import choose_rank
+
+    try:
+        choice = choose_rank(**options, **relatives)
+    except KeyboardInterrupt as stop:
+        stop.add_note(way_on(options["checkpoint"]))
+        raise
+    try:
+        finish(choice, as_json, out)
+    finally:  # A fit at another rank that did not converge must not cost the user this one.
+        if save_fit is not None and is_first_process():
+            choice.fit(engine=options["engine"]).save(save_fit)

@@ -1,0 +1,43 @@
+"""`jaxgen reml`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxgen.cli.options.common import finish, output_options, read_options
+from jaxgen.cli.options.fits import covariances_option, engine_option, starts_option
+from jaxgen.cli.options.model import model_options
+
+
+@click.command("reml")
+@model_options
+@engine_option
+@covariances_option
+@click.option("--penalty", is_flag=True, help="For small studies: shrink G toward the shape of the phenotypic matrix.")
+@click.option("--penalty-strength", type=float, metavar="X", help="Switches the penalty on.  [default with it: 6]")
+@click.option("--start", type=click.Path(readable=False), metavar="FILE", help="Start from a TOML file or a saved fit.")
+@starts_option
+@click.option("--max-evaluations", type=int, metavar="N", help="Of the likelihood, for each start.  [default: 300]")
+@read_options
+@output_options(help="Save the fit, for predict, bootstrap, trajectory, plot and show.", metavar="FIT")
+def command(
+    relatives: dict[str, Any],
+    penalty: bool,
+    penalty_strength: float | None,
+    as_json: bool,
+    out: str | None,
+    **options: Any,
+) -> None:
+    """Estimate covariances, principal components and heritabilities by REML.
+
+    \b
+    jaxgen reml "bwt + tarsus ~ C(sex) + genetic(animal, rank=1) + iid(mother)" \\
+        --data records.csv --pedigree pedigree.csv --out fit.jaxgen
+    """
+    from jaxgen.reml import fit
+
+    given = {name: value for name, value in options.items() if value is not None}
+    if out is not None and (Path(out).is_file() or not Path(out).exists()):
+        given["checkpoint"] = f"{out}.unfinished.toml"
+    finish(fit(**given, **relatives, penalty=penalty if penalty_strength is None else penalty_strength), as_json, out)

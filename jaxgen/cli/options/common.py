@@ -1,0 +1,123 @@
+"""The options and the ending that commands share."""
+
+import functools
+import json
+import os
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxgen.cli.process import is_first_process
+from jaxgen.core.errors import InputError
+from jaxgen.core.messages import printable
+from jaxgen.io.options import ReadOptions
+from jaxgen.io.output import FilePath, check_output
+
+if TYPE_CHECKING:
+    from jaxgen.results.base import Result
+
+Callback = Callable[..., Any]
+
+_READ_OPTIONS = (
+    click.option("--na", multiple=True, metavar="CODE", help="Another code for missing: -9, or weight=0. Repeatable."),
+    click.option(
+        "--not-na", multiple=True, metavar="CODE", help="A usual missing code, such as NA, that is real here."
+    ),
+    click.option("--separator", metavar="MARK", help="comma, semicolon, tab or space.  [default: found from the file]"),
+    click.option("--decimal", metavar="MARK", help="The decimal mark, . or ,  [default: found from the file]"),
+    click.option("--encoding", metavar="NAME", help="Such as cp1250.  [default: UTF-8, UTF-16 or Windows-1252]"),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook, by name or number."),
+)
+
+
+def read_options(callback: Callback) -> Callback:
+    """Add the flags that say how to read tables. The command receives them as `read`."""
+
+    @functools.wraps(callback)
+    def with_read(*args: Any, na: tuple[str, ...], not_na: tuple[str, ...], **values: Any) -> Any:
+        stated = {name: values.pop(name) for name in ("separator", "decimal", "encoding", "sheet")}
+        read = ReadOptions(
+            na=",".join(na).split(",") if na else (), not_na=",".join(not_na).split(",") if not_na else (), **stated
+        )
+        return callback(*args, read=read, **values)
+
+    for option in reversed(_READ_OPTIONS):
+        with_read = option(with_read)
+    return with_read
+
+
+def output_options(
+    callback: Callback | None = None,
+    *,
+    help: str = "Save the result, for 'jaxgen show', 'jaxgen plot' and jaxgen.load.",
+    metavar: str = "FILE",
+    required: bool = False,
+) -> Any:
+    """Add `--json` (as `as_json`) and `--out` (as `out`). Use it bare, or call it to describe its `--out`."""
+
+    def decorate(callback: Callback) -> Callback:
+        return json_option(output_option("--out", help=help, metavar=metavar, required=required)(callback))
+
+    return decorate if callback is None else decorate(callback)
+
+
+def json_option(callback: Callback) -> Callback:
+    """Add `--json` alone, as `as_json`."""
+    return click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of tables.")(callback)
+
+
+def output_option(flag: str, name: str | None = None, **settings: Any) -> Callable[[Callback], Callback]:
+    """Add an option that names a file to write. It is checked, against every other argument, before the work starts."""
+    key = name or flag.lstrip("-").replace("-", "_")
+
+    def decorate(callback: Callback) -> Callback:
+        @functools.wraps(callback)
+        def checked(*args: Any, **values: Any) -> Any:
+            if values[key] is not None:
+                check_output(values[key], _named_files(click.get_current_context(), but=key))
+                _claim(values[key], flag)
+            return callback(*args, **values)
+
+        return click.option(flag, key, type=click.Path(readable=False), **{"metavar": "FILE", **settings})(checked)
+
+    return decorate
+
+
+def finish(result: "Result", as_json: bool, out: FilePath | None = None) -> None:
+    """Save and print a result, and end with status 1 if it did not converge."""
+    from jaxgen.results.report import as_text
+
+    if is_first_process():
+        try:
+            if out is not None:
+                result.save(out)
+        finally:  # If the disk is full, the screen still gets the result.
+            click.echo(json.dumps(result.to_dict(), allow_nan=False) if as_json else as_text(result._report()))
+            for warning in result.warnings:
+                say(f"Warning: {warning}")
+        if out is not None and not as_json:
+            say(f"Saved {out}")
+    if not result._finished:
+        raise click.exceptions.Exit(1)
+
+
+def say(message: str) -> None:
+    """Print a message on standard error, with any control characters from a user's labels spelled out."""
+    click.echo("\n".join(map(printable, message.split("\n"))), err=True)
+
+
+def _claim(path: str, flag: str) -> None:
+    """Refuse one file for two outputs, of which the later would replace the earlier."""
+    claims = click.get_current_context().meta.setdefault("jaxgen.outputs", {})
+    if (other := claims.setdefault(os.path.realpath(path), flag)) != flag and path != os.devnull:
+        raise InputError(f"{other} and {flag} both name {path}. Give each its own file.")
+
+
+def _named_files(context: click.Context, but: str) -> Iterator[object]:
+    for parameter in context.command.params:
+        if parameter.name != but and not isinstance(parameter.type, click.Choice):
+            value = context.params.get(parameter.name or "")
+            for item in value if isinstance(value, tuple | list) else [value]:
+                if isinstance(item, str | os.PathLike):
+                    yield item

@@ -1,0 +1,57 @@
+"""Options of the commands that run a REML search, and the opening of a saved fit."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxgen.cli.options.common import Callback
+from jaxgen.core.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxgen.reml.results.result import Fit
+
+engine_option = click.option(
+    "--engine",
+    type=click.Choice(["auto", "dense", "spectral", "sparse"]),
+    default="auto",
+    show_default=True,
+    help="All give the same likelihood; auto takes the cheapest.",
+)
+covariances_option = click.option(
+    "--covariances",
+    type=click.Path(readable=False),
+    metavar="FILE",
+    help="Hold the terms named in this TOML file, or in this saved fit, at its values.",
+)
+starts_option = click.option(
+    "--starts",
+    type=int,
+    metavar="N",
+    help="Starts to try.  [default: 1; below full rank, up to 8 while they are cheap]",
+)
+fit_argument = click.argument("fit_file", metavar="FIT", type=click.Path(readable=False))
+
+
+def quantity_options(callback: Callback) -> Callback:
+    """Add the flags that name one estimate. The command receives `quantity` and `term`."""
+
+    @click.option("--heritability", metavar="TRAIT", help="The heritability of this trait.")
+    @click.option("--correlation", nargs=2, metavar="A B", help="The correlation between these two traits.")
+    @click.option("--term", metavar="TERM", help="The term of that correlation.  [default: the genetic one]")
+    @functools.wraps(callback)
+    def with_quantity(*args: Any, heritability: str | None, correlation: tuple[str, str] | None, **values: Any) -> Any:
+        if heritability and correlation:
+            raise InputError("Give --heritability or --correlation, not both.")
+        return callback(*args, quantity=heritability or correlation, **values)
+
+    return with_quantity
+
+
+def load_fit(path: str) -> "Fit":
+    from jaxgen.reml.results.result import Fit
+    from jaxgen.results.archive import load
+
+    if not isinstance(result := load(path), Fit):
+        raise InputError(f"{path} holds a {type(result).__name__}, not a fit. Save one with 'jaxgen reml --out'.")
+    return result

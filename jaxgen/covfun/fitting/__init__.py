@@ -1,0 +1,1 @@
+"""Fit a covariance function to a matrix from a breeding design."""

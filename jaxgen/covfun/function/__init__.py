@@ -1,0 +1,1 @@
+"""A covariance function, with its eigenfunctions, predictions and response to selection."""

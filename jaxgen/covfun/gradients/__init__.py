@@ -1,0 +1,1 @@
+"""Selection gradient functions, and their estimates from data."""

@@ -1,0 +1,1 @@
+"""Trajectories with their regions and tests, and measures of evolvability."""

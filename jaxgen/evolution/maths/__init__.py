@@ -1,0 +1,1 @@
+"""Pure functions of arrays for the response to selection."""

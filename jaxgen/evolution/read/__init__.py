@@ -1,0 +1,1 @@
+"""Readers of scenarios and of half-sib records."""

@@ -1,0 +1,1 @@
+"""Where G and P come from, and how each source is resampled."""

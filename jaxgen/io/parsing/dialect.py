@@ -1,0 +1,314 @@
+"""How a table lies in its file: the separator, the decimal mark, the header, and what is not data."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxgen.core.errors import InputError
+from jaxgen.core.messages import quoted
+from jaxgen.io.options import MISSING
+from jaxgen.io.parsing.cells import decimal_mark, is_number, tidy_name
+from jaxgen.io.parsing.grid import Cells, Rows
+
+_SAMPLE_ROWS, _SAMPLE_COLUMNS = 40, 30
+_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_LONGEST_TITLE = 8
+_NO_SEPARATOR = "\x1f"
+_QUOTED = re.compile(r'"[^"]*"')
+_HAS_SEPARATOR = re.compile(r"[\t;|, ]")
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|st\.? ?dev\.?):?", re.IGNORECASE)
+_TITLE_SIGN = re.compile(r"^[\d/.-]+$|[:,]$")
+# Where every column is text, only its words tell a header from a row.
+_USUAL_NAMES = frozenset(
+    {"id", "animal", "individual", "sire", "dam", "father", "mother", "sample", "replicate", "generation", "allele"}
+)
+
+
+@dataclass(frozen=True)
+class Heading:
+    """The first row of a table.
+
+    Attributes:
+        names: Its cells, with an empty one in front where R left out the name of its row names.
+        line: The line it stands on.
+        body: The place of the next row among all the rows.
+    """
+
+    names: list[str]
+    line: int
+    body: int
+
+
+def find_separator(data: bytes, name: str) -> str:
+    """Choose the separator that gives the first lines equal numbers of cells, with the fewest separators left over."""
+    opening = data[: 2**13] if data.count(b"\n", 0, 2**13) > _SAMPLE_ROWS else data[: 2**22]
+    lines = _QUOTED.sub("q", opening.decode("utf-8", "ignore")).split("\n", 10 * _SAMPLE_ROWS)
+    if declared := re.fullmatch(r"sep=([\t;|, ])", lines[0]):
+        return declared[1]
+    if len(lines) > 2 and (len(opening) < len(data) or len(lines) > 10 * _SAMPLE_ROWS):
+        lines.pop()
+    lines = [line for line in lines if line.strip()]
+    lines = ([line for line in lines if not line.startswith("#")] or lines)[:_SAMPLE_ROWS]
+    sample = "".join(lines)
+    present = [mark for mark in _SEPARATORS if mark in sample or (mark == " " and "\t" in sample)]
+    if len(present) <= 1:
+        return present[0] if present else _NO_SEPARATOR
+    scores = {mark: _fit_of_separator(lines, mark) for mark in present}
+    best, second = sorted(present, key=lambda mark: -scores[mark])[:2]
+    if scores[best] == scores[second] > 1 and " " not in (best, second):
+        raise InputError(
+            f"{name} can be read two ways: its columns may be separated by {_SEPARATORS[best]} or by "
+            f"{_SEPARATORS[second]}. Say which with --separator."
+        )
+    return best
+
+
+def _fit_of_separator(lines: list[str], mark: str) -> float:
+    rows = [line.split(None if mark == " " else mark) for line in lines]
+    counts = [len(row) for row in rows]
+    width = _usual(counts)
+    if width == 1:
+        return sum(len(row) > 1 for row in rows) / len(rows) / 2
+    cells = [cell.strip() for row in rows if len(row) == width for cell in row[:_SAMPLE_COLUMNS]]
+    # A space inside a cell is ordinary; another separator is a sign of the wrong choice.
+    unclean = [cell for cell in cells if _HAS_SEPARATOR.search(cell) and not is_number(cell)]
+    penalty = sum(1.0 if _HAS_SEPARATOR.search(cell.replace(" ", "")) else 0.25 for cell in unclean)
+    return counts.count(width) / len(rows) + 1 - penalty / len(cells)
+
+
+def find_decimal(cells: Cells, separator: str) -> str:
+    """Choose the table's usual decimal mark from its first rows. A column may still prove the other one."""
+    if separator == "," and b'"' not in cells.data[: 2**13]:
+        return "."
+    texts = cells[:_SAMPLE_ROWS, :_SAMPLE_COLUMNS].flat().texts()
+    if not any("," in text and is_number(text) for text in texts):
+        return "."
+    proofs = Counter(decimal_mark(text) for text in texts if "," in text or "." in text)
+    return "," if proofs[","] > proofs["."] or (separator == ";" and not proofs["."]) else "."
+
+
+def find_heading(rows: Rows, separator: str, *, named: bool) -> Heading:
+    """Pass over titles and comments to the table's first row. `named` says that this row must hold names."""
+    places = np.flatnonzero(~rows.hashed)[:_SAMPLE_ROWS]
+    width = _usual(rows.counts[places if len(places) > 2 else slice(-_SAMPLE_ROWS, None)].tolist())
+    if rows.hashed.any():
+        places = np.flatnonzero(~rows.hashed | _hashed_data(rows, width))[:_SAMPLE_ROWS]
+        places = places if len(places) else np.arange(len(rows))[-1:]
+    top = rows[places]
+    if not named and _is_triangle(below := rows[int(places[0]) + 1 :]) and top.counts[0] >= below.counts[-1] - 1:
+        corner = [""] * int(below.counts[-1] > top.counts[0])
+        return Heading(corner + top.row(0), int(top.lines[0]), int(places[0]) + 1)
+    sample = [top.row(place, _SAMPLE_COLUMNS) for place in range(min(len(top), 20))]
+    start, lacks_corner = _first_row(top, sample, width, separator, named)
+    place, names = int(places[start]), top.row(start)
+
+    if place > 0 and rows.hashed[place - 1] and not lacks_corner and not _is_header(sample, start, named):
+        above = rows.row(place - 1)
+        above = above[1:] if above[0] == "#" and separator == " " else [above[0].lstrip("# "), *above[1:]]
+        if len(above) == len(names) and _is_header([above, *sample[start:]], 0, named):
+            return Heading(above, int(rows.lines[place - 1]), place)
+    if top.hashed[start] and _is_header([[names[0].lstrip("#"), *sample[start][1:]], *sample[start + 1 :]], 0, named):
+        names[0] = names[0].lstrip("#")
+    if not named and len(names) == 1 and separator != " ":  # A founder, written without its empty parents.
+        names += [""] * (int(rows.counts[places[start] :].max()) - 1)
+    return Heading([""] * lacks_corner + names, int(top.lines[start]), place + 1)
+
+
+def _first_row(top: Rows, sample: list[list[str]], width: int, separator: str, named: bool) -> tuple[int, bool]:
+    """Return the place of the first row that is no title, and whether it lacks a cell above the row names."""
+    counts, filled = top.counts.tolist(), [sum(map(bool, row)) for row in sample]
+
+    def is_full(place: int) -> bool:
+        wide_enough = counts[place] == width or (counts[place] > width and separator != " ")
+        return wide_enough and (filled[place] > 1 or max(filled) == 1 or (width == 2 and not sample[place][0]))
+
+    def is_prose(place: int) -> bool:
+        text = "".join(sample[place])
+        if text.startswith("```"):
+            return True
+        if filled[place] == 1:
+            # Without a header, one word alone may be a founder in a pedigree.
+            is_no_id = named or " " in text or (width > 3 and sum(filled[place + 1 :]) > 2 * len(sample))
+            return not is_number(text) and (is_no_id or _heads(sample[place], sample[place + 1 :]))
+        return (
+            2 * counts.count(width) > len(counts) and not is_number(sample[place][0]) and not _data_like(sample[place])
+        )
+
+    full = next(filter(is_full, range(len(sample))), 0)
+    # A title may happen to have as many cells as the table, or more.
+    for place in range(full + 1, min(full + 4, len(sample) - 1)):
+        if is_full(place) and _is_header(sample, place, named) and not any(map(_data_like, sample[full:place])):
+            is_apart = top.lines[place] > top.lines[place - 1] + 1 or top.hashed[full] or counts[full] != width
+            reads_as_title = filled[full] < filled[place] or any(_TITLE_SIGN.search(cell) for cell in sample[full])
+            if _has_usual_names(sample[place]) > _has_usual_names(sample[full]) or (
+                (is_apart or reads_as_title) and not _has_usual_names(sample[full]) and _all_names(sample[place])
+            ):
+                return place, False
+    if full == 0 or _is_header(sample, full, named):
+        return full, False
+    if _lacks_corner(top[full - 1 :], separator, named):
+        return full - 1, True
+    for place in range(full):
+        # A header that does not match its rows is kept, so that the mismatch is reported.
+        if not is_prose(place) or (filled[place] > 1 and _is_header(sample, place, named)):
+            return place, False
+    return full, False
+
+
+def _is_triangle(rows: Rows) -> bool:
+    """Say whether each row is one cell longer than the last, as in the lower half of a symmetric matrix."""
+    return len(rows) > 2 and rows.counts[0] <= 2 and bool((np.diff(rows.counts) == 1).all())
+
+
+def _usual(counts: list[int]) -> int:
+    return Counter(reversed(counts)).most_common(1)[0][0]
+
+
+def _data_like(row: list[str]) -> bool:
+    return 2 * sum(cell in MISSING or is_number(cell) for cell in row if cell) > sum(map(bool, row))
+
+
+def _all_names(row: list[str]) -> bool:
+    """Tell a header from a row of units, which repeats itself or has gaps."""
+    return all(row[1:]) and len(set(row)) == len(row) and not any(cell.startswith(("(", "[")) for cell in row)
+
+
+def _has_usual_names(row: list[str]) -> bool:
+    return len(_USUAL_NAMES.intersection(cell.casefold() for cell in row)) >= 2
+
+
+def _is_header(sample: list[list[str]], place: int, named: bool) -> bool:
+    # Without a header, a pedigree's row of parents may stand above rows of zeros, and must not pass for names.
+    return _has_usual_names(sample[place]) or (named and _heads(sample[place], sample[place + 1 :]))
+
+
+def _heads(row: list[str], below: list[list[str]]) -> bool:
+    """Say whether the row has a word above each column of numbers, of which there is at least one."""
+    found = False
+    for column, cell in enumerate(row):
+        if not cell:
+            continue
+        under = [other[column] for other in below[:8] if column < len(other) and other[column] not in MISSING]
+        if under and 2 * sum(map(is_number, under)) > len(under):
+            if is_number(cell) or cell in MISSING:
+                return False
+            found = True
+    return found
+
+
+def _lacks_corner(rows: Rows, separator: str, named: bool) -> bool:
+    """Say whether a first row that is one cell short is a header above row names, as R's write.table leaves it."""
+    body = rows[1:]
+    width, cells = int(rows.counts[0]) + 1, rows.cells
+    if width < 3 or (body.counts != width).any() or not cells[body.first + width - 1].filled.any():
+        return False
+    row_names, names = cells[body.first].texts(), rows.row(0)
+    if len(set(row_names)) < len(row_names):
+        return False
+    if rows.leads[0] == ord('"') or names[: len(row_names)] == row_names[: len(names)]:
+        return True
+    # With commas, the extra cell may instead be the second half of a number with a decimal comma.
+    if separator not in (" ", "\t") or not any(map(is_number, body.row(0, _SAMPLE_COLUMNS))):
+        return False
+    return named or _has_usual_names(names) or len(names) > _LONGEST_TITLE
+
+
+def data_rows(
+    rows: Rows, heading: Heading, separator: str, name: str, *, named: bool
+) -> tuple[Cells, np.ndarray, list[str]]:
+    """Check the rows below a heading. Return their cells (rows, columns), their lines, and warnings."""
+    width, warnings = len(heading.names), []
+    if len(rows) > 1 and rows.row(-1, 2) == ["```"]:  # The table was pasted from a Markdown page.
+        rows = rows[:-1]
+    while len(rows) > 2 and (label := _summary_label(rows)):
+        warnings.append(f"{name}, line {rows.lines[-1]}: the row {quoted(label)} was taken as a summary and left out.")
+        rows = rows[:-1]
+    if rows.hashed.any():
+        rows = rows[~rows.hashed | _hashed_data(rows, width)]
+        if 0 < (n_hashed := int(rows.hashed.sum())) < len(rows) / 2:
+            warnings.append(
+                f"{name}, line {rows.lines[rows.hashed][0]}: {n_hashed:,} full row(s) start with # and were read as "
+                "data. Remove them if they are comments."
+            )
+    if (rows.counts > width).any():
+        filled_before = np.concatenate([[0], np.cumsum(rows.cells.filled)])
+        beyond = filled_before[rows.first + rows.counts] > filled_before[rows.first + np.minimum(rows.counts, width)]
+        if beyond.any():
+            raise _wrong_width(rows, int(beyond.argmax()), heading, separator, name)
+    needed = max((place + 1 for place, text in enumerate(heading.names) if text), default=0)
+    if (short := rows.counts < needed).any() and (named or not (_is_triangle(rows) or _is_triangle(rows[1:]))):
+        if separator == " ":
+            raise _wrong_width(rows, int(short.argmax()), heading, separator, name)
+        if separator:
+            warnings.append(
+                f"{name}, line {rows.lines[short][0]}: {int(short.sum()):,} row(s) have fewer than {needed} cells. "
+                "The cells at their ends were read as missing; check that the file is not cut short."
+            )
+    cells, lines = rows.rectangle(width), rows.lines
+    if len(lines) > 1 and len(gaps := np.flatnonzero(np.diff(lines) > 1)) and separator:
+        warnings += _swallowed_rows(cells[gaps[:1000]], lines[gaps], separator, name)
+    repeats = _repeats_of(heading.names, cells) if named or _has_usual_names(heading.names) else []
+    if repeats := [row for row in repeats if lines[row] != heading.line]:
+        warnings.append(f"{name}, line {lines[repeats[0]]}: the header is repeated here, and was passed over.")
+        kept = np.delete(np.arange(len(lines)), repeats)
+        cells, lines = cells[kept], lines[kept]
+    return cells, lines, warnings
+
+
+def _summary_label(rows: Rows) -> str | None:
+    """Return the word that marks the last row as a spreadsheet's total or mean, if no row of data has such a word."""
+    last = rows.row(-1, _SAMPLE_COLUMNS)
+    column, label = next(((place, cell) for place, cell in enumerate(last) if cell), (0, ""))
+    if not _SUMMARY.fullmatch(label) or not any(map(is_number, last)):
+        return None
+    above = rows[:-1][rows.counts[:-1] > column]
+    return None if label in above.cells[above.first + column].texts() else label
+
+
+def _hashed_data(rows: Rows, width: int) -> np.ndarray:
+    """Mark the rows that start with # and yet are data: they are full, and the # is part of a label."""
+    first = rows.cells[rows.first]
+    after = first.bytes[np.minimum(first.starts + 1, first.ends)]
+    return (rows.counts == width) & (first.ends - first.starts > 1) & (after != ord(" ")) & (after != ord("#"))
+
+
+def _wrong_width(rows: Rows, row: int, heading: Heading, separator: str, name: str) -> InputError:
+    advice = {
+        " ": "With spaces between columns, write NA for a missing value and quote text that holds a space.",
+        ",": "A decimal comma, or a comma in text, must be inside quotes.",
+    }.get(separator, "")
+    how = f" The separator was taken to be {_SEPARATORS.get(separator, 'absent')}; --separator sets it." * bool(
+        separator
+    )
+    return InputError(
+        f"{name}, line {rows.lines[row]} has {rows.counts[row]} cells, but line {heading.line} has "
+        f"{len(heading.names)}: {quoted((separator or ' ').join(rows.row(row, 30)))}. {advice}".strip()
+        + f"{how} Start a title or comment with #."
+    )
+
+
+def _swallowed_rows(cells: Cells, lines: np.ndarray, separator: str, name: str) -> list[str]:
+    """Two stray quotes make one cell of all the rows between them."""
+    width = cells.starts.shape[1]
+    for row, column in np.argwhere(cells.ends - cells.starts > width - 1).tolist()[:5000]:
+        text = cells.data[cells.starts[row, column] : cells.ends[row, column]]
+        if b"\n" in text and text.count(separator.encode()) >= width - 1:
+            return [f"{name}, line {lines[row]}: a quoted cell runs over several lines that look like rows of data."]
+    return []
+
+
+def _repeats_of(names: list[str], cells: Cells) -> list[int]:
+    """Find the header again among the rows, as when files were joined."""
+    same = np.arange(len(cells))
+    for column, text in enumerate(names[:_SAMPLE_COLUMNS]):
+        part, wanted = cells[same, column], text.encode()
+        same = same[
+            (part.ends - part.starts == len(wanted)) & ((part.bytes[part.starts] == wanted[0]) if wanted else True)
+        ]
+        if not len(same):
+            return []
+    if any(map(is_number, names)):
+        return []
+    return [row for row in same.tolist() if list(map(tidy_name, cells[row].texts())) == list(map(tidy_name, names))]

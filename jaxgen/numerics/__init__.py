@@ -1,0 +1,1 @@
+"""Numerical tools in pure JAX and NumPy, which know no genetics."""

@@ -1,0 +1,1 @@
+"""The one optimiser, and the derivative of the optimum that it finds."""

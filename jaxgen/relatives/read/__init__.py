@@ -1,0 +1,1 @@
+"""Readers of pedigrees, relationship matrices and markers."""

@@ -1,0 +1,1 @@
+"""Covariance structures, their parameters, and the partition of the phenotypic variance."""

@@ -1,0 +1,113 @@
+"""What the terms' covariances add up to: phenotypic covariance, heritability, correlations, components. Pure JAX."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgen.core.shapes import pytree, static
+from jaxgen.numerics import small
+from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
+from jaxgen.reml.specification.model import Curve, Model
+
+Named = Mapping[str, Array]
+TYPICAL_AGES = 64
+
+
+class Role(NamedTuple):
+    name: str
+    kind: str
+    traits: tuple[int, ...]
+    slots: int
+
+
+@pytree
+class Roles:
+    """How each random term reaches an average record. Curves are averaged over the ages of the records."""
+
+    moments: tuple[Any, ...]  # per term, the mean of phi phi'
+    residual_basis: Any  # (ages, basis size) or None
+    terms: tuple[Role, ...] = static()
+    n_traits: int = static()
+
+    def among_traits(self, term: int, named: Named, *, direct: bool = False) -> Array:
+        """Return what a term adds to the covariance of a record's traits, (k, k).
+
+        An animal shares half of its dam's genes, so a direct-maternal covariance counts once (Willham 1972).
+        """
+        role, moments = self.terms[term], self.moments[term]
+        matrix = named[role.name]
+        if role.slots > 1 or len(moments) > 1:
+            slots = np.diag(np.eye(role.slots)[0]) if direct else (1 + np.eye(role.slots)) / 2
+            cells = matrix.reshape((role.slots, len(role.traits), len(moments)) * 2)
+            matrix = jnp.einsum("satubv,su,tv->ab", cells, slots, moments)
+        else:
+            matrix = matrix * moments
+        selection = jnp.asarray(np.eye(self.n_traits)[list(role.traits)])
+        return matrix if role.traits == tuple(range(self.n_traits)) else selection.T @ matrix @ selection
+
+    def residual(self, named: Named) -> Array:
+        if self.residual_basis is None:
+            return named[RESIDUAL]
+        scales = jnp.exp(self.residual_basis @ named[RESIDUAL_CURVE].T / 2)
+        return named[RESIDUAL] * (scales.T @ scales) / len(scales)
+
+    def phenotypic(self, named: Named) -> Array:
+        return sum((self.among_traits(term, named) for term in range(len(self.terms))), self.residual(named))
+
+    def genetic(self, named: Named) -> Array:
+        """Return the direct additive covariance among the traits; NaN if there is no genetic term."""
+        for term, role in enumerate(self.terms):
+            if role.kind == "genetic":
+                return self.among_traits(term, named, direct=True)
+        return jnp.full((self.n_traits,) * 2, jnp.nan)
+
+    def heritability(self, named: Named) -> Array:
+        return small.diagonal(self.genetic(named)) / small.diagonal(self.phenotypic(named))
+
+    def quantities(self, named: Named) -> dict[str, Any]:
+        """Return all that a result reports: `heritability`, `phenotypic`, and `components` (term -> `describe`)."""
+        components: dict[str, Any] = {}
+        matrices = {name: matrix for name, matrix in named.items() if name != RESIDUAL_CURVE}
+        for order in {len(matrix) for matrix in matrices.values()}:  # Matrices of one size share their compiled code.
+            names = [name for name, matrix in matrices.items() if len(matrix) == order]
+            together = jax.vmap(describe)(jnp.stack([matrices[name] for name in names]))
+            components |= {name: {key: stack[at] for key, stack in together.items()} for at, name in enumerate(names)}
+        return {
+            "heritability": self.heritability(named),
+            "phenotypic": self.phenotypic(named),
+            "components": components,
+        }
+
+
+def describe(covariance: Array) -> dict[str, Array]:
+    """Return the matrix with its correlations (NaN at a variance of zero) and its principal components."""
+    variances = small.diagonal(covariance)
+    scale = jnp.where(variances > 0, jnp.where(variances > 0, variances, 1.0) ** -0.5, jnp.nan)
+    values, vectors = small.eigh(covariance)
+    correlation = covariance * scale * scale[:, None]
+    return {"covariance": covariance, "correlation": correlation, "eigenvalues": values, "eigenvectors": vectors}
+
+
+def typical_ages(curve: Curve) -> np.ndarray:
+    """Return evenly spaced quantiles of the records' ages, which stand for them in averages."""
+    return np.quantile(curve.ages, (np.arange(TYPICAL_AGES) + 0.5) / TYPICAL_AGES, method="inverted_cdf")
+
+
+def make_roles(
+    terms: Sequence[Role], bases: Sequence[np.ndarray | None], residual_basis: np.ndarray | None, n_traits: int
+) -> Roles:
+    """`bases` hold each term's basis functions at its typical ages."""
+    moments = tuple(np.ones((1, 1)) if values is None else values.T @ values / len(values) for values in bases)
+    return Roles(moments, residual_basis, tuple(terms), n_traits)
+
+
+def roles_of_model(model: Model) -> Roles:
+    def values(curve: Curve | None) -> np.ndarray | None:
+        return None if curve is None else curve.basis.values(typical_ages(curve))
+
+    terms = [Role(term.name, term.kind, term.traits, term.levels.shape[1]) for term in model.random]
+    return make_roles(terms, [values(t.curve) for t in model.random], values(model.residual.curve), len(model.traits))

@@ -1,0 +1,1 @@
+"""Profile likelihoods, and the influence of each record."""

@@ -1,0 +1,203 @@
+"""Profile-likelihood intervals for any function of the covariances (Venzon & Moolgavkar 1988; Meyer & Hill 1992).
+
+A spring pulls the function toward an anchor while every parameter is fitted again. Wherever that fit ends, it is the
+best one with that value of the function, and so a point of the profile. The anchor moves until the limit is found.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.special import ndtri
+
+from jaxgen.core.checks import check_level
+from jaxgen.core.compiling import quick_jit
+from jaxgen.core.precision import in_float64
+from jaxgen.core.progress import Bar, progress
+from jaxgen.core.shapes import pytree
+from jaxgen.core.timing import Stopwatch
+from jaxgen.reml.covariance.partition import Named
+from jaxgen.reml.diagnostics.targets import Quantity, Target, targets
+from jaxgen.reml.estimation.objective import Objective
+from jaxgen.reml.estimation.problem import Point, Problem
+from jaxgen.reml.estimation.search import climb
+from jaxgen.reml.estimation.starts import Start
+from jaxgen.reml.results.delta import propagate
+from jaxgen.reml.results.restore import restore
+from jaxgen.reml.results.result import Fit
+from jaxgen.results.base import Block, Result, stored
+
+STIFFNESS = 5.0  # of the spring, against the likelihood's own curvature
+PRECISION = 2e-3  # in standard deviations
+MOST_POINTS = 24  # on each side
+
+
+@stored("reml.profile_interval")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProfileInterval:
+    """A limit is NaN if it was not found.
+
+    Attributes:
+        at_edge: For each limit, whether it is the edge of what the model allows, such as a heritability of 0.
+        values: The values at which the profile was computed, rising.
+        statistics: The likelihood-ratio statistic at each.
+    """
+
+    estimate: float
+    lower: float
+    upper: float
+    at_edge: tuple[bool, bool]
+    values: np.ndarray
+    statistics: np.ndarray
+
+
+@stored("jaxgen.profile/1")
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Profile(Result):
+    """`intervals` maps a name, such as "heritability(weight)", to its `estimate`, `lower` and `upper`."""
+
+    formula: str
+    level: float
+    converged: bool
+    intervals: dict[str, ProfileInterval]
+
+    @property
+    def _finished(self) -> bool:
+        return self.converged
+
+    def _summary(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("formula", "level", "converged", "intervals")}
+
+    def _report(self) -> list[str | Block]:
+        rows = {
+            name: (one.estimate, one.lower, one.upper, " and ".join(np.array(["lower", "upper"])[list(one.at_edge)]))
+            for name, one in self.intervals.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper", "at the edge"])
+        return [f"Profile likelihood: {self.formula}", Block(f"{self.level * 100:g}% intervals", table, digits=3)]
+
+
+@pytree
+class Spring:
+    target: Target
+    anchor: Any
+    scale: Any
+    other: Any  # the fit's own penalty
+
+    def __call__(self, named: Named, factors: Sequence[Array]) -> Array:
+        pull = STIFFNESS * ((self.target(named) - self.anchor) / self.scale) ** 2
+        return pull if self.other is None else pull + self.other(named, factors)
+
+
+class _Stop(NamedTuple):
+    """One point of a profile."""
+
+    anchor: float
+    value: float
+    deviance: float
+    point: Point
+    converged: bool
+
+
+@in_float64
+def profile(fit: Fit, quantity: Quantity | None = None, *, term: str | None = None, level: float = 0.95) -> Profile:
+    """Return likelihood-ratio intervals. Unlike delta-method ones they may be lopsided, and stay inside the bounds.
+
+    Args:
+        fit: A converged fit.
+        quantity: A trait, for its heritability; a pair of labels, for their correlation; or a JAX function of the
+            covariances, as for `Fit.delta`. By default, every heritability.
+        term: The term of a correlation. By default the genetic one.
+        level: The confidence level.
+    """
+    watch = Stopwatch()
+    check_level(level)
+    wanted, intervals, warnings, converged = targets(fit, quantity, term), {}, [], fit.converged
+    problem, point = restore(fit, fits=10 * len(wanted))
+    with watch.solving(), progress("Profile points") as bar:
+        for name, target in wanted.items():
+            intervals[name], stops = _interval(fit, problem, point, target, float(ndtri(0.5 + level / 2)), bar)
+            if not (
+                all(stop.converged for stop in stops) and np.isfinite(intervals[name].lower + intervals[name].upper)
+            ):
+                converged = False
+                warnings.append(f"The profile of {name} did not converge everywhere. Prefer the bootstrap.")
+            if intervals[name].statistics.min() < -1e-2:
+                warnings.append(f"The profile of {name} found a higher maximum. Fit again with more --starts.")
+    if not fit.converged:
+        warnings.append("The fit itself did not converge.")
+    return Profile(
+        formula=fit.formula,
+        level=level,
+        converged=converged,
+        intervals=intervals,
+        warnings=tuple(warnings),
+        seconds=watch.seconds(),
+    )
+
+
+@quick_jit
+def _value(target: Target, objective: Objective, theta: Array) -> Array:
+    return target(objective.parameters.named(objective.parameters.covariances(theta)))
+
+
+_value_and_error = quick_jit(propagate)
+
+
+def _interval(
+    fit: Fit, problem: Problem, point: Point, target: Target, z: float, bar: Bar
+) -> tuple[ProfileInterval, list[_Stop]]:
+    estimate, scale = map(float, _value_and_error(target, fit.covariances, fit._directions()))
+    # On the boundary the error is zero or mere rounding, so see how far a step away from it moves the value.
+    away = abs(float(_value(target, *problem.locate(point, 0.3))) - estimate)
+    if not scale > 1e-4 * np.fmax(abs(estimate), away):
+        scale = away if away > 1e-6 * abs(estimate) else 0.1 * abs(estimate) or 1.0
+
+    def stop_at(anchor: float, near: Point) -> _Stop:
+        spring = Spring(target, np.float64(anchor), np.float64(scale), problem.penalty)
+        peak = climb(problem.with_penalty(spring), Start("profile", near))
+        value = float(_value(target, replace(peak.objective, penalty=problem.penalty), peak.theta))
+        bar.advance()
+        deviance = float(peak.terms.value) - STIFFNESS * ((value - anchor) / scale) ** 2
+        return _Stop(anchor, value, deviance, peak.point, peak.converged)
+
+    top = stop_at(estimate, point)
+    (lower, low_edge, below), (upper, high_edge, above) = (_limit(stop_at, top, side * scale, z) for side in (-1, 1))
+    stops = sorted([top, *below, *above], key=lambda stop: stop.value)
+    return ProfileInterval(
+        estimate=estimate,
+        lower=min(lower, estimate),
+        upper=max(upper, estimate),
+        at_edge=(low_edge, high_edge),
+        values=np.array([stop.value for stop in stops]),
+        statistics=np.array([stop.deviance - top.deviance for stop in stops]),
+    ), stops
+
+
+def _limit(stop_at: Any, top: _Stop, step: float, z: float) -> tuple[float, bool, list[_Stop]]:
+    """Return the limit on the side of `step`, whether it is an edge, and the points visited."""
+
+    def distance(stop: _Stop) -> float:
+        return float(np.sqrt(max(stop.deviance - top.deviance, 0.0)))
+
+    inside, outside, stops = top, None, []
+    anchor = top.anchor + z * step / 2
+    for count in range(MOST_POINTS):
+        stops.append(stop := stop_at(anchor, inside.point))
+        if distance(stop) > z:
+            outside = stop
+        elif outside is None and inside is not top and abs(stop.value - inside.value) < 1e-5 * abs(step):
+            return (stop.value if abs(stop.value) > 1e-6 * abs(step) else 0.0), True, stops
+        else:
+            inside = stop
+        if outside is None:
+            anchor = top.anchor + (anchor - top.anchor) * np.clip(1.1 * z / max(distance(stop), 1e-9), 1.3, 3)
+            continue
+        share = (z - distance(inside)) / (distance(outside) - distance(inside))
+        if abs(distance(stop) - z) < PRECISION or abs(outside.anchor - inside.anchor) < PRECISION * abs(step):
+            return inside.value + share * (outside.value - inside.value), False, stops
+        anchor = inside.anchor + (0.5 if count % 4 == 3 else share) * (outside.anchor - inside.anchor)
+    return np.nan, False, stops

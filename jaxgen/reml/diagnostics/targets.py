@@ -1,0 +1,74 @@
+"""The quantities that profiles and influence are asked about: heritabilities, correlations, or a user's function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgen.core.errors import InputError
+from jaxgen.core.messages import listed, quoted
+from jaxgen.core.shapes import pytree, static
+from jaxgen.reml.covariance.partition import Named, Roles
+from jaxgen.reml.results.result import Fit
+
+Quantity = str | tuple[str, str] | Callable[[Named], Array]
+
+
+@pytree
+class Heritability:
+    roles: Roles
+    trait: Any
+
+    def __call__(self, named: Named) -> Array:
+        return self.roles.heritability(named)[self.trait]
+
+
+@pytree
+class Correlation:
+    pair: Any
+    term: str = static()
+
+    def __call__(self, named: Named) -> Array:
+        matrix, (i, j) = jnp.asarray(named[self.term]), self.pair
+        return matrix[i, j] / jnp.sqrt(matrix[i, i] * matrix[j, j])
+
+
+@pytree
+class Function:
+    function: Callable[[Named], Array] = static()
+
+    def __call__(self, named: Named) -> Array:
+        return jnp.reshape(self.function(named), ())
+
+
+Target = Heritability | Correlation | Function
+
+
+def targets(fit: Fit, quantity: Quantity | None, term: str | None) -> dict[str, Target]:
+    """Return name -> pure function of the covariances. With no `quantity`, every trait's heritability."""
+    if fit.n_parameters == 0:
+        raise InputError("Every covariance of this fit was held at a given value, so nothing in it can move.")
+    if callable(quantity):
+        if np.prod(shape := jax.eval_shape(quantity, fit.covariances).shape) != 1:
+            raise InputError(f"The function must return one number, not an array of shape {shape}.")
+        name = getattr(quantity, "__name__", "")
+        return {name if name.isidentifier() else "function": Function(quantity)}
+    if quantity is None or isinstance(quantity, str):
+        traits = [trait for trait, one in fit.heritability.items() if np.isfinite(one.estimate)]
+        if not traits:
+            raise InputError("The model has no genetic term, so it has no heritability.")
+        if quantity is not None and quantity not in traits:
+            raise InputError(f"{quoted(quantity)} has no heritability in this fit. These have: {listed(traits)}.")
+        chosen = traits if quantity is None else [quantity]
+        return {f"heritability({t})": Heritability(fit._roles(), np.int32(fit.traits.index(t))) for t in chosen}
+    term = term if term in fit.components else fit._term(term)
+    labels = fit.components[term].labels
+    if len(set(quantity)) != 2 or not set(quantity) <= set(labels):
+        raise InputError(f"A correlation in {term} is between two of {listed(labels)}, not {listed(quantity)}.")
+    pair = np.array([labels.index(label) for label in quantity])
+    if not np.isfinite(fit.components[term].correlation[*pair]):
+        raise InputError(f"That correlation does not exist: one of its variances in {term} is zero.")
+    return {f"correlation({', '.join(quantity)}) in {term}": Correlation(pair, term)}

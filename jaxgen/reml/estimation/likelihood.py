@@ -1,0 +1,149 @@
+"""The restricted likelihood, and its maximum, as ordinary JAX functions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgen.core.precision import in_float64, require_float64
+from jaxgen.core.shapes import pytree, static
+from jaxgen.io.tables import ReadOptions, Source
+from jaxgen.numerics import dense
+from jaxgen.reml.covariance.structures import Structure
+from jaxgen.reml.estimation import starts
+from jaxgen.reml.estimation.objective import Objective
+from jaxgen.reml.estimation.problem import LEAST_COLUMN, Point, Problem, make_problem
+from jaxgen.reml.fitting import given_covariances
+from jaxgen.reml.specification.build import build_model
+from jaxgen.reml.specification.inputs import read_inputs
+
+
+@pytree
+class Likelihood:
+    """The restricted log-likelihood of one model. Call it with parameters, and optionally with other records.
+
+    It is a pytree of arrays. Pass it to a jitted function as an argument, and other data of the same size will reuse
+    the compiled code. Its methods are pure, and need float64.
+
+    Attributes:
+        start: (p,) parameters to start from. They are unconstrained, have no units, and are of order 1.
+        records: (n, k) the trait values that were used, NaN where missing.
+        rows: (n,) the position of each in the table of records, from 0.
+        traits: The k names.
+    """
+
+    start: Any
+    records: Any
+    rows: Any
+    _objective: Objective
+    _offset: Any  # the least-squares fit, which the likelihood does not see and rounding would
+    traits: tuple[str, ...] = static()
+
+    def __call__(self, parameters: Array, records: Array | None = None) -> Array:
+        """Return the log-likelihood, with its full constant. It works under `jit`, `grad`, `hessian` and `vmap`.
+
+        `records` (n, k) are read only where the model's own were observed.
+        """
+        return -_deviance(self._objective, self._checked(parameters), self._arranged(records)) / 2
+
+    def covariances(self, parameters: Array) -> dict[str, Array]:
+        """Return term -> covariance matrix, named as in `Fit.covariances`."""
+        mapping = self._objective.parameters
+        return mapping.named(mapping.covariances(self._checked(parameters)))
+
+    def maximise(self, records: Array | None = None, start: Array | None = None) -> Array:
+        """Return the parameters at the maximum reached from `start`; all NaN if the search did not converge.
+
+        It works under `jit` and `vmap`, and has a derivative with respect to `records`, by implicit differentiation.
+        """
+        return _maximise(
+            self._objective, self._checked(self.start if start is None else start), self._arranged(records)
+        )
+
+    def __repr__(self) -> str:
+        return f"Likelihood(traits={self.traits}, records={np.shape(self.records)}, parameters={np.shape(self.start)})"
+
+    def _checked(self, parameters: Array) -> Array:
+        require_float64(parameters)
+        parameters = jnp.asarray(parameters, float)
+        _assert_shape(parameters, self.start)
+        return parameters
+
+    def _arranged(self, records: Array | None) -> Array:
+        records = self.records if records is None else records
+        require_float64(records)
+        records = jnp.asarray(records, float)
+        _assert_shape(records, self.records)
+        return self._objective.engine.arrange(jnp.where(jnp.isnan(self.records), 0.0, records - self._offset))
+
+
+@in_float64
+def likelihood(
+    formula: str,
+    data: Source,
+    *,
+    covariances: Any = None,
+    structures: Mapping[str, Structure] | None = None,
+    engine: str = "auto",
+    start: Any = None,
+    read: ReadOptions | None = None,
+    **relatives: Any,
+) -> Likelihood:
+    """Return a model's likelihood as a JAX function, without fitting it. The arguments are those of `fit`.
+
+    `relatives` are `pedigree`, `kinship`, `markers`, `relationships`, `groups`, `blend` and `tune`.
+    """
+    model = build_model(read_inputs(formula, data, read=read, **relatives))
+    held, first = (given_covariances(source, model, read) for source in (covariances, start))
+    problem = make_problem(model, engine=engine, held=held, structures=structures)
+    if first:
+        return likelihood_at(problem, starts.from_covariances(problem, first).point)
+    return likelihood_at(problem, next(starts.starts(problem)).point, LEAST_COLUMN)
+
+
+def likelihood_at(problem: Problem, point: Point, least: float = 0.0) -> Likelihood:
+    model, (objective, theta) = problem.model, problem.locate(point, least)
+    return Likelihood(theta, model.y, model.rows, objective, model.fixed.matrix @ problem.rough.fixed, model.traits)
+
+
+_deviance = jax.jit(Objective.deviance)
+
+
+def sensitivity(objective: Objective, theta: Array, y: Array) -> Array:
+    """Return d theta / d y at a maximum, (p, *y.shape). The gradient stays zero, so it is -H^-1 d(gradient)/dy."""
+
+    def criterion(theta: Array, y: Array) -> Array:
+        return objective.deviance(theta, y) + (0.0 if objective.penalty is None else objective.penalty_at(theta))
+
+    def change(unit: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda at: jax.grad(criterion, (0, 1))(at, y), (theta,), (unit,))[1]
+
+    # One direction at a time, so that memory stays that of one factorisation.
+    hessian, mixed = lax.map(change, jnp.eye(len(theta)))
+    factor = dense.cholesky((hessian + hessian.T) / 2 + 1e-9 * jnp.eye(len(theta)))
+    return -dense.solve_upper(factor, dense.solve_lower(factor, mixed.reshape(len(theta), -1))).reshape(mixed.shape)
+
+
+@jax.custom_jvp
+def _implicit_maximum(objective: Objective, start: Array, y: Array) -> Array:
+    found = objective.maximise(start, y, tolerance=1e-12, max_evaluations=300)
+    return jnp.where(found.converged, found.theta, jnp.nan)
+
+
+@_implicit_maximum.defjvp
+def _implicit_maximum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    objective, _, y = primals
+    theta = _implicit_maximum(*primals)
+    return theta, jnp.tensordot(sensitivity(objective, theta, y), tangents[2], y.ndim)
+
+
+_maximise = jax.jit(_implicit_maximum)
+
+
+def _assert_shape(array: Any, like: Any) -> None:
+    import chex  # It is slow to import, and an ordinary fit never comes here.
+
+    chex.assert_shape(array, np.shape(like))

@@ -1,0 +1,152 @@
+"""Rough covariances from least-squares residuals. They set the scale of the parameters and where searches start."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from jaxgen.core.errors import InputError
+from jaxgen.reml.covariance.structures import principal_factor
+from jaxgen.reml.engines.design import missing_patterns
+from jaxgen.reml.specification.model import Curve, Model, RandomTerm
+
+MOST_DIRECT_COLUMNS = 600
+MOST_ROWS_FOR_PATTERNS = 20_000
+LEAST_SHARE = 0.04
+
+
+@dataclass(frozen=True, eq=False)
+class Rough:
+    """`references` and `covariances` have one matrix per random term, and last the residual's."""
+
+    fixed: np.ndarray  # (p, k) least-squares fixed effects
+    residuals: np.ndarray  # (n, k), zero where missing
+    references: list[np.ndarray]  # the phenotypic covariance, as it would look in each term's coefficients
+    covariances: list[np.ndarray]
+
+
+def rough_estimates(model: Model) -> Rough:
+    observed = np.isfinite(model.y)
+    fixed = np.zeros(model.fixed.active.shape)
+    for trait, name in enumerate(model.traits):
+        rows, columns = np.flatnonzero(observed[:, trait]), np.flatnonzero(model.fixed.active[:, trait])
+        if len(rows) <= len(columns):
+            raise InputError(
+                f"{name} has {len(rows)} records for {len(columns)} fixed effects, so nothing is left to vary."
+            )
+        x = model.fixed.matrix if len(rows) == len(observed) else model.fixed.matrix[rows]
+        fixed[columns, trait] = least_squares_solver(x, columns)(model.y[rows, trait, None])[:, 0]
+    residuals = np.where(observed, model.y - model.fixed.matrix @ fixed, 0.0)
+    weighted = residuals * np.sqrt(model.residual.weights / model.residual.weights.mean())[:, None]
+    phenotypic = _phenotypic(model, weighted, observed)
+
+    # One trait in a small study starts as well from equal shares, and sooner.
+    if model.random and (len(model.traits) > 1 or len(observed) > MOST_ROWS_FOR_PATTERNS):
+        parts = _moment_estimates(model, residuals / observed.mean(0), phenotypic)
+    else:
+        parts = [phenotypic / (len(model.random) + 1.5)] * len(model.random)
+    references = [lift(term, phenotypic) for term in model.random]
+    covariances = [lift(term, part) / term.levels.shape[1] for term, part in zip(model.random, parts, strict=True)]
+    weight = model.residual.weights.mean()
+    residual = phenotypic - sum(parts)
+    return Rough(fixed, residuals, [*references, phenotypic * weight], [*covariances, residual * weight])
+
+
+def lift(term: RandomTerm, among_traits: np.ndarray) -> np.ndarray:
+    """Return a covariance of the term's coefficients that adds `among_traits` to an average record."""
+    own = among_traits[np.ix_(term.traits, term.traits)]
+    return np.kron(np.eye(term.levels.shape[1]), np.kron(own, curve_shape(term.curve)))
+
+
+def constant_function(curve: Curve) -> np.ndarray:
+    """Return the coefficients of the function that is 1 at every age."""
+    size = curve.basis.size
+    return np.linalg.lstsq(curve.basis.values(np.linspace(*curve.basis.domain, 8 * size)), np.ones(8 * size))[0]
+
+
+def curve_shape(curve: Curve | None) -> np.ndarray:
+    """Half of a curve's variance is taken to be in its level, and the rest to be spread evenly."""
+    if curve is None:
+        return np.ones((1, 1))
+    everywhere = curve.basis.gram() / np.ptp(curve.basis.domain)
+    moments = 0.9 * curve.values.T @ curve.values / len(curve.values) + 0.1 * everywhere
+    level = constant_function(curve)
+    return (np.outer(level, level) + np.linalg.inv(moments) / len(level)) / 2
+
+
+def least_squares_solver(matrix: sp.csr_array, columns: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a solver for right-hand sides (n, c). It need not be exact: the likelihood ignores any X b."""
+    x = matrix if len(columns) == matrix.shape[1] else matrix[:, columns]
+    if len(columns) <= 16:
+        dense = x.toarray()
+        lengths = np.linalg.norm(dense, axis=0)
+        return lambda y: np.linalg.lstsq(dense / lengths, y)[0] / lengths[:, None]
+    gram = x.T @ x
+    scale = gram.diagonal()[:, None] ** -0.5
+    if len(columns) > MOST_DIRECT_COLUMNS:
+        from scipy.sparse.linalg import lsmr
+
+        scaled = x @ sp.diags_array(scale[:, 0])
+        return lambda y: scale * np.stack([lsmr(scaled, one, atol=1e-11, btol=1e-11, maxiter=500)[0] for one in y.T], 1)
+    inverse = np.linalg.pinv(gram.toarray() * scale * scale.T, 1e-15, hermitian=True) * scale * scale.T
+
+    def solve(y: np.ndarray) -> np.ndarray:
+        first = inverse @ (x.T @ y)
+        return first + inverse @ (x.T @ (y - x @ first))
+
+    return solve
+
+
+def _phenotypic(model: Model, residuals: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Return a positive definite covariance of the residuals; with missing values, by a few EM steps."""
+    freedom = observed.sum(0) - model.fixed.active.sum(0)
+    spread = np.sqrt((residuals**2).sum(0) / freedom)
+    for name, own, size in zip(model.traits, spread, np.nanmax(np.abs(model.y), axis=0), strict=True):
+        if own <= 1e-13 * size:
+            raise InputError(f"The variance of {name} is not estimable: the fixed effects explain it exactly.")
+    every = -(-len(residuals) // MOST_ROWS_FOR_PATTERNS)
+    z, seen, eye = residuals[::every] / spread, observed[::every], np.eye(len(spread))
+    first, pattern = missing_patterns(seen)
+    both, counts = seen[first, :, None] & seen[first, None, :], np.bincount(pattern)
+    matrix = z.T @ z / len(z) + np.diag(1 - seen.mean(0))
+    for _ in range(0 if seen.all() else 12):
+        regression = np.linalg.inv(np.where(both, matrix + 1e-9 * eye, eye)) * both @ matrix
+        filled = np.einsum("ni,nij->nj", z, regression[pattern])
+        matrix = (filled.T @ filled + len(z) * matrix - matrix @ np.tensordot(counts, regression, 1)) / len(z)
+    scale = spread / np.sqrt(np.diag(matrix))
+    matrix = (matrix + matrix.T) / 2 * scale * scale[:, None]
+    return matrix + 1e-7 * np.diag(np.diag(matrix))
+
+
+def _moment_estimates(model: Model, residuals: np.ndarray, phenotypic: np.ndarray) -> list[np.ndarray]:
+    """Return each random term's covariance among the traits, by MINQUE(0) (Rao 1971) with traces from random probes.
+
+    Each is kept to a share of the phenotypic covariance that leaves room for the residual.
+    """
+    (n, k), x = residuals.shape, model.fixed.matrix
+    columns = np.flatnonzero(model.fixed.active[:, 0])
+    solve, x = least_squares_solver(x, columns), x[:, columns]
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (n, 24 if n < 50_000 else 6))
+    probes -= x @ solve(probes)
+    products = [_kernel_times(term, np.c_[residuals, probes]) for term in model.random] + [np.c_[residuals, probes]]
+    flat = np.stack([(one[:, k:] - x @ solve(one[:, k:])).ravel() for one in products])
+    traces = flat @ flat.T / probes.shape[1]
+    quadratics = np.stack([residuals.T @ one[:, :k] for one in products])
+    estimates = np.tensordot(np.linalg.pinv(traces + 1e-4 * np.diag(np.diag(traces)), hermitian=True), quadratics, 1)
+
+    white = np.linalg.inv(np.linalg.cholesky(phenotypic))
+    parts = []
+    for estimate in estimates[:-1]:
+        factor = principal_factor((estimate + estimate.T) / 2, phenotypic)
+        parts.append(0.9 * factor @ factor.T + LEAST_SHARE / len(model.random) * phenotypic)
+    shares, axes = np.linalg.eigh(white @ sum(parts) @ white.T)
+    squeeze = np.linalg.solve(white, axes * np.sqrt(np.minimum(1.0, 0.8 / shares)) @ axes.T @ white)
+    return [squeeze @ part @ squeeze.T for part in parts]
+
+
+def _kernel_times(term: RandomTerm, v: np.ndarray) -> np.ndarray:
+    """Return Z K Z' v for the term's first slot."""
+    rows = np.flatnonzero(term.levels[:, 0] >= 0)
+    z = sp.csr_array((np.ones(len(rows)), (rows, term.levels[rows, 0])), (len(v), len(term.ids)))
+    return z @ (z.T @ v if term.relationship is None else term.relationship.times(z.T @ v))

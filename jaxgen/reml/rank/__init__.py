@@ -1,0 +1,1 @@
+"""The choice of a rank, or of the order of a basis."""

@@ -1,0 +1,246 @@
+"""The choice of a term's rank, or of the order of its basis (Kirkpatrick & Meyer 2004; Meyer & Kirkpatrick 2008)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import chdtrc
+
+from jaxgen.core.checks import check_whole
+from jaxgen.core.errors import InputError
+from jaxgen.core.limits import check_limit
+from jaxgen.core.precision import in_float64
+from jaxgen.core.progress import progress
+from jaxgen.core.timing import Stopwatch
+from jaxgen.io.output import FilePath
+from jaxgen.io.tables import ReadOptions, Source
+from jaxgen.reml.covariance.parameters import RESIDUAL
+from jaxgen.reml.covariance.structures import Structure
+from jaxgen.reml.engines.base import Covariances, Engine
+from jaxgen.reml.estimation.problem import Point, Problem
+from jaxgen.reml.estimation.search import Peak
+from jaxgen.reml.fitting import MOST_STARTS, given_covariances
+from jaxgen.reml.rank import candidates as ladder
+from jaxgen.reml.rank.candidates import Rung
+from jaxgen.reml.rank.result import RankChoice, RankFit, RankTest
+from jaxgen.reml.resampling import refit
+from jaxgen.reml.resampling.refit import Refitter
+from jaxgen.reml.results.estimates import settle
+from jaxgen.reml.results.result import Fit
+from jaxgen.reml.specification.build import build_model
+from jaxgen.reml.specification.covariances import CovarianceSource
+from jaxgen.reml.specification.formula.parsing import parse_formula
+from jaxgen.reml.specification.inputs import read_inputs
+from jaxgen.runner.replicates import run_replicates
+
+REPLICATES = 199
+FITS_PER_REPLICATE = 4  # two models, from two starts each
+TEST_BUDGET_FLOPS = 2.4e12  # Tests run unasked while they cost less than this: about a minute.
+MOST_RECORDS_FOR_TESTS = 3000  # Past this, no engine is chosen for the sake of tests that were not asked for.
+OPTIMISER_FLOPS = 100  # times the cube of the number of parameters, for each evaluation
+
+
+@in_float64
+def choose_rank(
+    formula: str,
+    data: Source,
+    *,
+    term: str | None = None,
+    compare: str = "rank",
+    largest: int | None = None,
+    replicates: int | None = None,
+    seed: int = 0,
+    covariances: "CovarianceSource | Fit | None" = None,
+    structures: Mapping[str, Structure] | None = None,
+    engine: str = "auto",
+    starts: int | None = None,
+    checkpoint: FilePath | None = None,
+    read: ReadOptions | None = None,
+    **relatives: Any,
+) -> RankChoice:
+    """Fit one term at ranks 1, 2, ..., each from the last, and compare them by AIC and by likelihood-ratio tests.
+
+    Args:
+        formula, data, covariances, structures, engine, starts, read: As for `fit`.
+        term: The term whose rank varies, such as "iid(mother)" or "residual". By default the genetic one.
+        compare: "rank", or "order" to vary the number of the term's basis functions instead.
+        largest: The last rank or order. By default full rank, or the order in the formula.
+        replicates: For each bootstrap test; 0 for none. By default 199, unless that would take over a minute or so.
+        seed: Of the simulations.
+        checkpoint: A folder that keeps the finished replicates of the tests.
+        relatives: `pedigree`, `kinship`, `markers`, `relationships`, `groups`, `blend` and `tune`, as for `fit`.
+    """
+    watch = Stopwatch()
+    if compare not in ("rank", "order"):
+        raise InputError(f"compare is 'rank' or 'order', not {compare!r}.")
+    for name, value, most in (("largest", largest, 10**4), ("starts", starts, MOST_STARTS)):
+        check_whole(name, 1 if value is None else value, 1, most)
+    check_whole("replicates", replicates or 1, 1, 2**32)
+    check_limit("replicates", replicates or 0)
+    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
+        raise InputError(f"The seed must be a whole number of 0 or more, not {seed!r}.")
+    parsed = parse_formula(formula)
+    term = parsed.term(term).name
+    inputs = read_inputs(formula, data, read=read, **relatives)
+    model = build_model(inputs)
+    held, structures = given_covariances(covariances, model, read), dict(structures or {})
+    if any(name.split("[")[0] == term for name in (*held, *structures)):
+        raise InputError(f"{term} is held or has a structure of your own, so its {compare} cannot vary.")
+    if compare == "order" and any(one.name == term and one.groups is not None for one in model.random):
+        raise InputError(
+            f"The genetic groups of {term} are fixed curves of its own order, so restricted likelihoods at different "
+            "orders cannot be compared. Choose the order without --groups."
+        )
+    by_size = ladder.formulas_by_rank if compare == "rank" else ladder.formulas_by_order
+    formulas = by_size(parsed, model, term, largest)
+
+    def count_for(problem: Problem) -> int:
+        flops = ladder.EVALUATIONS_PER_FIT * (problem.built.flops + OPTIMISER_FLOPS * problem.n_parameters**3)
+        affordable = flops * FITS_PER_REPLICATE * REPLICATES * len(formulas) < TEST_BUDGET_FLOPS
+        return REPLICATES * affordable if replicates is None else replicates
+
+    def fits_each(problem: Problem) -> int:
+        return (starts or 8) + FITS_PER_REPLICATE * count_for(problem)
+
+    likely = REPLICATES * (len(model.y) <= MOST_RECORDS_FOR_TESTS) if replicates is None else replicates
+    expected = len(formulas) * (8 + FITS_PER_REPLICATE * likely)
+    options = {"engine": engine, "held": held, "structures": structures, "simulating": replicates != 0}
+    rungs = ladder.make_ladder(inputs, formulas, term, fits_each, fits=expected, **options)
+    count = count_for(rungs[-1].own)
+    with watch.solving():
+        peaks = _fit_in_turn(rungs, compare, starts)
+        fits = [_rank_fit(rung, peak, term) for rung, peak in zip(rungs, peaks, strict=True)]
+        for above in range(1, len(rungs)):
+            lower, upper = rungs[above - 1 : above + 1]
+            folder = None if checkpoint is None or not count else refit.subfolder(checkpoint, f"{compare}-{upper.size}")
+            simulated = _simulate(lower, peaks[above - 1].point, upper, count, seed, folder)
+            test = _test(fits[above - 1], fits[above], simulated, ladder.is_nested(lower, upper))
+            fits[above] = replace(fits[above], test=test)
+    skipped = f"The bootstrap tests were left out, as they would be slow. --replicates {REPLICATES} runs them."
+    return RankChoice(
+        term=term,
+        compare=compare,
+        engine=rungs[-1].run.built.name,
+        fits=tuple(fits[1:]),
+        baseline=fits[0],
+        replicates=count,
+        seed=int(seed),
+        held=held,
+        notes=(*model.notes, *([skipped] if replicates is None and not count else [])),
+        inputs=inputs,
+        structures=structures,
+        warnings=(*model.warnings, *rungs[-1].run.built.warnings, *_warnings(rungs, fits, compare, term, count)),
+        seconds=watch.seconds(),
+    )
+
+
+def simulated_deviance(key: Array, source: Engine, truth: Covariances, refitter: Refitter) -> Array:
+    """Return the least deviance of one model on records drawn from another; NaN if the fit does not converge."""
+    found = refitter.refit(source.simulate(key, truth))
+    return jax.numpy.where(found.converged, found.value, np.nan)
+
+
+def _fit_in_turn(rungs: list[Rung], compare: str, starts: int | None) -> list[Peak]:
+    peaks: list[Peak] = []
+    below: tuple[Rung, Point] | None = None
+    with progress("REML evaluations") as bar:
+        for rung in rungs:
+            note = f"{compare} {rung.size}"
+            try:
+                peaks.append(ladder.fit_rung(rung, below, starts, lambda _, note=note: bar.advance(1, note)))  # type: ignore[misc]
+            except InputError as error:
+                way_on = f" Or stop below {note}, with --largest." if len(peaks) > 1 else ""
+                raise InputError(f"At {note}: {error}{way_on}") from None
+            below = rung, rung.to_own(peaks[-1].point)
+    return peaks
+
+
+def _rank_fit(rung: Rung, peak: Peak, term: str) -> RankFit:
+    own, point = rung.own, rung.to_own(peak.point)
+    pairs = zip(own.blocks, point.guesses, strict=True)
+    settled = tuple(guess._replace(factor=settle(block, guess.factor)[0]) for block, guess in pairs)
+    parameters = own.locate(point)[0].parameters
+    named = parameters.named(refit.covariances_at(own, point._replace(guesses=settled)))
+    covariances = {name: np.asarray(matrix) for name, matrix in named.items()}
+    values = np.linalg.eigvalsh(covariances[term])[::-1]
+    if term != RESIDUAL:
+        values[settle(rung.block, point.guesses[rung.index].factor)[1] :] = 0.0
+    curve = None if term == RESIDUAL else own.model.random[rung.index].curve
+    return RankFit(
+        rank=getattr(rung.block.structure, "rank", len(values)) if rung.size else 0,
+        order=curve.basis.size if curve and rung.size else None,
+        formula=own.model.formula if rung.size else str(parse_formula(own.model.formula).with_rank(term, 0)),
+        loglik=-float(peak.details.deviance) / 2,
+        n_parameters=own.n_parameters,
+        converged=peak.converged,
+        eigenvalues=np.maximum(values, 0),
+        covariances=covariances,
+        factors=tuple(guess.factor for guess in point.guesses),
+        parameters=tuple(guess.parameters for guess in point.guesses),
+        test=None,
+    )
+
+
+def _simulate(lower: Rung, point: Point, upper: Rung, count: int, seed: int, folder: Path | None = None) -> np.ndarray:
+    """Return the statistics of `count` sets of records drawn from `lower` at `point`. Both models see the same sets."""
+    if not count:
+        return np.zeros(0)
+    source, own, deviances = (
+        (refit.lean_engine(lower.run), refit.covariances_at(lower.run, point)),
+        lower.to_own(point),
+        [],
+    )
+    for rung, first in ((lower, own), (upper, ladder.grown(lower, own, upper))):
+        points = [rung.to_run(one) for one in (first, *refit.other_points(rung.own, refit.SPARE_STARTS))]
+        refitter = refit.make_refitter(rung.run, points, min(2, refit.default_starts(rung.own)))
+        options = {
+            "checkpoint": folder and refit.subfolder(folder, str(rung.size)),
+            "description": f"Test of {upper.size} against {lower.size}, refits at {rung.size}",
+            **refit.runner_options(upper.run),
+        }
+        deviances.append(run_replicates(simulated_deviance, count, seed=seed, args=(*source, refitter), **options))
+    return deviances[0] - deviances[1]
+
+
+def _test(lower: RankFit, upper: RankFit, simulated: np.ndarray, nested: bool) -> RankTest:
+    statistic, df = 2 * (upper.loglik - lower.loglik), upper.n_parameters - lower.n_parameters
+    if nested:
+        statistic, simulated = max(statistic, 0.0), np.maximum(simulated, 0.0)
+    return RankTest(
+        statistic=statistic,
+        df=df,
+        p_chi_square=float(chdtrc(df, statistic)) if nested and df > 0 else np.nan,
+        p_bootstrap=bootstrap_p(statistic, simulated),
+        simulated=simulated,
+    )
+
+
+def bootstrap_p(statistic: float, simulated: np.ndarray) -> float:
+    """The data count as one more replicate (Davison & Hinkley 1997), and so do ties, which are common at zero."""
+    used = simulated[np.isfinite(simulated)]
+    return (1 + int((used >= statistic - refit.SAME_MAXIMUM).sum())) / (1 + len(used)) if len(used) else np.nan
+
+
+def _warnings(rungs: list[Rung], fits: list[RankFit], compare: str, term: str, count: int) -> list[str]:
+    warnings = []
+    for rung, one in zip(rungs, fits, strict=True):
+        if not one.converged:
+            warnings.append(f"The fit at {compare} {rung.size} did not converge, so its AIC and tests may be off.")
+        if one.test is not None and (failed := int(np.isnan(one.test.simulated).sum())):
+            warnings.append(
+                f"In the test of {compare} {rung.size}, {failed:,} of {count:,} replicates did not converge."
+            )
+    if fits[0].aic < min(one.aic for one in fits[1:]):
+        left = "no covariances" if fits[0].eigenvalues.any() else "no variance at all"
+        warnings.append(f"AIC is lower still at {compare} 0, where {term} has {left}.")
+    if 0 < count < 19:
+        warnings.append(f"With {count} replicates, no bootstrap test can reach 5%. Use {REPLICATES} or more.")
+    return [
+        *warnings,
+        f"A low chosen {compare} does not show that the other directions have no variance: the data may be too few to "
+        "see it, and what is left out moves into other terms. Check that the eigenvalues hold steady one step higher.",
+    ]

@@ -1,0 +1,128 @@
+"""The parametric bootstrap of a fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgen.core.checks import check_level, check_whole
+from jaxgen.core.errors import InputError
+from jaxgen.core.limits import check_limit
+from jaxgen.core.messages import listed
+from jaxgen.core.precision import in_float64
+from jaxgen.core.timing import Stopwatch
+from jaxgen.io.output import FilePath
+from jaxgen.reml.covariance.partition import Named, Roles
+from jaxgen.reml.resampling.bootstrap_result import MOST_FAILED, Bootstrap, with_estimate
+from jaxgen.reml.resampling.intervals import Function, component_intervals, summarise
+from jaxgen.reml.resampling.samplers import make_sampler
+from jaxgen.reml.results.result import Fit
+from jaxgen.runner.replicates import run_batched, run_replicates
+
+REPLICATES = 1000
+LEAST_IN_A_TAIL = 5
+
+
+@in_float64
+def bootstrap(
+    fit: Fit,
+    replicates: int = REPLICATES,
+    *,
+    seed: int = 0,
+    level: float = 0.95,
+    method: str = "refit",
+    functions: Mapping[str, Function] | None = None,
+    engine: str = "auto",
+    starts: int | None = None,
+    checkpoint: FilePath | None = None,
+) -> Bootstrap:
+    """Simulate records from a fit, with the same relatives, design and missing values, and fit each set again.
+
+    Args:
+        fit: The result of `fit`. Its held terms, penalty and structures apply to every refit.
+        replicates: How many sets. With one seed, a longer run begins with the replicates of a shorter one.
+        seed: The same seed and engine give the same replicates on any number of devices or machines.
+        level: The coverage that the percentile intervals aim at.
+        method: "refit", or "normal" for fits too big to refit: draws of the factor parameters from their asymptotic
+            distribution (Meyer & Houle 2013). Those take no time, but they are wrong near a boundary.
+        functions: Name -> a function of `fit.covariances` that returns a number or an array, to get its interval too.
+            `Bootstrap.interval` does the same afterwards.
+        engine: "auto" takes the cheapest for this many refits, which need not be the fit's own.
+        starts: How many starts each refit tries. By default one, or three below full rank.
+        checkpoint: A folder that keeps finished replicates, so that the same call goes on after an interruption.
+    """
+    watch, level = Stopwatch(), check_level(level)
+    if not isinstance(fit, Fit):
+        raise InputError(f"The bootstrap takes a REML fit, not a {type(fit).__name__}. Open a saved one with load.")
+    check_whole("replicates", replicates, 1, 2**32)
+    check_limit("replicates", replicates)
+    for name, function in (functions or {}).items():
+        if not jax.tree_util.all_leaves([function({term: one.copy() for term, one in fit.covariances.items()})]):
+            raise InputError(f"The function {name} must return one number or one array.")
+    sampler = make_sampler(fit, replicates, method=method, engine=engine, starts=starts)
+    with watch.solving():
+        options = {"seed": seed, "checkpoint": checkpoint, "description": "Bootstrap", **sampler.options}
+        drawn, converged = run_replicates(sampler.function, replicates, args=sampler.args, **options)
+        covariances = {name: drawn[name] for name in fit.covariances}
+        for stack in covariances.values():
+            stack[~converged] = np.nan
+        each = 8 * sum(stack[0].nbytes for stack in covariances.values())
+        heritability, phenotypic = run_batched(_among_traits, covariances, args=(fit._roles(),), bytes_each=each)
+        values = {name: with_estimate(one, fit, covariances, converged) for name, one in (functions or {}).items()}
+        shares = {
+            trait: summarise(one.estimate, heritability[:, t] + 0 * one.estimate, level)
+            for t, (trait, one) in enumerate(fit.heritability.items())
+        }
+        components = {
+            name: component_intervals(part, covariances[name][converged], level)
+            for name, part in fit.components.items()
+        }
+    return Bootstrap(
+        fit=fit,
+        method=method,
+        engine=sampler.engine,
+        seed=int(seed),
+        level=level,
+        covariances=covariances,
+        converged=converged,
+        heritability=shares,
+        phenotypic=summarise(fit.phenotypic.estimate, phenotypic, level),
+        components=components,
+        functions={name: summarise(one[0], one[1:], level) for name, one in values.items()},
+        warnings=tuple(_warnings(fit, method, converged, level)),
+        seconds=watch.seconds(),
+    )
+
+
+def _among_traits(named: Named, roles: Roles) -> Any:
+    return roles.heritability(named), roles.phenotypic(named)
+
+
+def _warnings(fit: Fit, method: str, converged: np.ndarray, level: float) -> list[str]:
+    warnings, failed = [], int((~converged).sum())
+    boundary = listed([name for name, part in fit.components.items() if part.boundary] or [""])
+    on_boundary = any(part.boundary for part in fit.components.values())
+    if not fit.converged:
+        warnings.append("The fit did not converge, so the replicates are drawn from estimates that are not final.")
+    if failed:
+        risk = " So many may leave the intervals too narrow; try a simpler model." * (
+            failed > MOST_FAILED * len(converged)
+        )
+        warnings.append(f"{failed:,} of {len(converged):,} refits did not converge, and the intervals omit them.{risk}")
+    if method == "normal":
+        risk = f" They are not valid for {boundary}, on the boundary." * on_boundary
+        warnings.append(f"These are normal draws of the factor parameters, not refits: they need a large study.{risk}")
+    elif on_boundary:
+        warnings.append(
+            f"The fit is on the boundary in {boundary}, so replicates were simulated with no variance there. "
+            "The upper limits of that variance can be too low; a profile interval does not have that fault."
+        )
+    if fit.penalty and method == "refit":
+        warnings.append("The penalty shrinks each refit too, so intervals lean toward its target. See the bias.")
+    if converged.sum() * (1 - level) / 2 < LEAST_IN_A_TAIL - 1e-9:
+        enough = int(np.ceil(2 * LEAST_IN_A_TAIL / (1 - level) - 1e-9))
+        warnings.append(
+            f"{converged.sum():,} replicates are few for {100 * level:g}% intervals. Use {enough:,} or more."
+        )
+    return warnings

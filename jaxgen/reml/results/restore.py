@@ -1,0 +1,38 @@
+"""Make a fit's problem again from what it stored, for refits, profiles and influence."""
+
+import numpy as np
+
+from jaxgen.core.errors import InputError
+from jaxgen.reml.covariance.structures import Guess
+from jaxgen.reml.estimation.problem import Point, Problem, make_problem
+from jaxgen.reml.results.result import Fit
+from jaxgen.reml.specification.build import build_model
+
+
+def restore(
+    fit: Fit, *, engine: str = "auto", fits: int = 1, simulating: bool = False, records: bool = True
+) -> tuple[Problem, Point]:
+    """Return the problem and the estimates as a point of it. The options are those of `make_problem`."""
+    for name, part in fit.components.items():
+        if part.parameters is not None and name not in fit.structures and name.split("[")[0] not in fit.structures:
+            raise InputError(
+                f"{name} was fitted with a structure of your own, and a saved fit holds no code. "
+                "Fit it again in Python, and use that result."
+            )
+    held = {name: part.covariance for name, part in fit.components.items() if part.held}
+    problem = make_problem(
+        build_model(fit.inputs),
+        engine=engine,
+        held=held,
+        structures=fit.structures,
+        penalty=fit.penalty,
+        fits=fits,
+        simulating=simulating,
+        records=records,
+    )
+    guesses = []
+    for block in problem.blocks:
+        part = fit.components[block.name]
+        own = Guess(part.factor, None if part.parameters is None else np.asarray(part.parameters.estimate))
+        guesses.append(block.guess(part.covariance) if part.held else own)
+    return problem, Point(tuple(guesses), None if fit.variance_curve is None else fit.variance_curve.coefficients)

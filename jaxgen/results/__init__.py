@@ -1,0 +1,1 @@
+"""What every result can do: print itself, give JSON, and be saved and opened."""

@@ -1,0 +1,112 @@
+"""What every result can do: print itself, turn into JSON, save itself and draw itself."""
+
+import dataclasses
+import importlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+import jaxgen
+from jaxgen.io.output import FilePath
+from jaxgen.results import archive as saved
+from jaxgen.results.registry import KINDS, stored
+from jaxgen.results.report import Block, as_html, as_text
+
+__all__ = ["Block", "Result", "plain", "stored"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result:
+    """An immutable, labelled result.
+
+    Attributes:
+        warnings: What the user should know before trusting the numbers.
+        seconds: Time spent to `prepare`, `compile` and `solve`.
+    """
+
+    warnings: tuple[str, ...] = ()
+    seconds: dict[str, float] = field(default_factory=lambda: {"prepare": 0.0, "compile": 0.0, "solve": 0.0})
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", tuple(self.warnings))
+        _freeze_fields(self)
+
+    def _summary(self) -> dict[str, Any]:
+        """Return this kind's own JSON keys."""
+        raise NotImplementedError
+
+    def _report(self) -> list[str | Block]:
+        """Return the lines and tables that a person reads."""
+        raise NotImplementedError
+
+    @property
+    def _finished(self) -> bool:
+        """False if the work did not converge."""
+        return True
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints: plain Python values, with None for a value that does not exist."""
+        heading = {"format": KINDS[type(self)], "version": jaxgen.__version__}
+        return plain(heading | self._summary() | {"warnings": self.warnings, "seconds": self.seconds})
+
+    def save(self, path: FilePath) -> None:
+        """Write the whole result to one file, which `jaxgen.load` and `jaxgen show` open."""
+        saved.save(self, path)
+
+    def plot(self, kind: str | None = None, ax: Any = None, **options: Any) -> Any:
+        """Draw the result, on the Matplotlib axes `ax` if given. `kind` picks among its pictures."""
+        return importlib.import_module("jaxgen.plot").plot(self, kind, ax=ax, **options)
+
+    def __repr__(self) -> str:
+        return as_text(self._report(), self.warnings)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._report(), self.warnings)
+
+
+def plain(value: Any) -> Any:
+    """Turn arrays, tuples and NumPy scalars into what JSON can hold. NaN and infinity become None."""
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, int):
+        return int(value)
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if dataclasses.is_dataclass(value):
+        return {entry.name: plain(getattr(value, entry.name)) for entry in dataclasses.fields(value)}
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        is_plain = array.dtype.kind in "biuU" or (array.dtype.kind == "f" and np.isfinite(array).all())
+        return array.tolist() if is_plain else plain(array.tolist())
+    raise TypeError(f"A {type(value).__name__} has no JSON form.")
+
+
+def _freeze_fields(record: Any) -> None:
+    for entry in dataclasses.fields(record):
+        if entry.metadata.get("stored", True) and hasattr(record, entry.name):
+            object.__setattr__(record, entry.name, _frozen(getattr(record, entry.name)))
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        if value.flags.writeable:
+            value = value.view()  # The caller's own array stays writeable.
+            value.flags.writeable = False
+    elif type(value) is dict:
+        return {key: _frozen(item) for key, item in value.items()}
+    elif type(value) is tuple and value and not isinstance(value[0], str | int | float):
+        return tuple(_frozen(item) for item in value)
+    elif type(value) in KINDS and not isinstance(value, Result):
+        _freeze_fields(value)
+    elif type(value).__module__.startswith("jaxlib"):
+        return np.asarray(value)
+    return value

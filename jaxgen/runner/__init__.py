@@ -1,0 +1,1 @@
+"""The one runner of replicates: batches, devices, clusters and checkpoints."""

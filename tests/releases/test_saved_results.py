@@ -1,0 +1,72 @@
+"""The files in `saved/` were written by released versions. Every later version must open them, whole."""
+
+import dataclasses
+import importlib
+import json
+import pkgutil
+from pathlib import Path
+
+import pytest
+
+import jaxgen
+from jaxgen.results.base import Result
+from jaxgen.results.registry import CLASSES
+from tests.cli import run, run_python
+
+FILES = sorted(Path(__file__).with_name("saved").glob("*.jaxgen"))
+
+
+def assert_contains(now, then, where=""):
+    """Keys may be added; none may go or change its value."""
+    if isinstance(then, dict):
+        for key in then.keys() - {"version", "format"}:
+            assert key in now, f"{where}/{key}"
+            assert_contains(now[key], then[key], f"{where}/{key}")
+    elif isinstance(then, list):
+        for place, (item_now, item_then) in enumerate(zip(now, then, strict=True)):
+            assert_contains(item_now, item_then, f"{where}/{place}")
+    else:
+        assert now == (pytest.approx(then, rel=1e-7, abs=1e-9) if isinstance(then, float) else then), where
+
+
+def classes_in(value):
+    if dataclasses.is_dataclass(value):
+        return {type(value)} | classes_in([getattr(value, field.name) for field in dataclasses.fields(value)])
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
+    return set().union(*map(classes_in, items))
+
+
+def our_classes():
+    for module in pkgutil.walk_packages(jaxgen.__path__, "jaxgen."):
+        if module.name.split(".")[1] not in ("__main__", "plot", "cli"):
+            importlib.import_module(module.name)
+    return {kind: cls for kind, cls in CLASSES.items() if cls.__module__.startswith("jaxgen.")}
+
+
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
+def test_a_released_file_opens_and_says_what_it_said(path, tmp_path):
+    status, out, _ = run(["show", path, "--json"])
+    assert status == 0
+    assert_contains(json.loads(out), json.loads(path.with_suffix(".json").read_text()))
+    result = jaxgen.load(path)
+    result.save(tmp_path / "again")
+    assert repr(jaxgen.load(tmp_path / "again")) == repr(result) and "<p" in result._repr_html_()
+
+
+def test_every_kind_of_result_has_a_released_file():
+    found = classes_in([jaxgen.load(path) for path in FILES])
+    lacking = [kind for kind, cls in our_classes().items() if issubclass(cls, Result) and cls not in found]
+    assert not lacking, "add recipes to tests/releases/make_saved.py, and run it"
+
+
+def test_a_fresh_process_finds_every_kind():
+    code = "import sys, jaxgen.results.archive as a; print([k for k in sys.argv[1:] if not a._find_class(k)])"
+    assert run_python(code, *our_classes())[:2] == (0, "[]\n")
+
+
+def test_a_released_fit_still_predicts():
+    folder = FILES[0].parent
+    status, out, _ = run(["predict", folder / "reml.jaxgen", "--json"])
+    assert status == 0
+    then = json.loads((folder / "predict.json").read_text())
+    assert json.loads(out)["mean_reliability"] == pytest.approx(then["mean_reliability"], rel=1e-5)

@@ -1,0 +1,105 @@
+"""Refits on the other engines, of models with every kind of part."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxgen import reml
+from jaxgen.reml.columns.batch import fit_column
+from jaxgen.reml.covariance.partition import roles_of_model
+from jaxgen.reml.estimation.objective import Objective
+from jaxgen.reml.estimation.problem import make_problem
+from jaxgen.reml.resampling import refit
+from jaxgen.reml.resampling.bootstrap import bootstrap
+from jaxgen.reml.resampling.samplers import draw_normal, make_sampler
+from jaxgen.reml.specification.build import build_model
+from jaxgen.reml.specification.inputs import read_inputs
+from tests.reml.dense import covariance_of_records
+
+MATERNAL = "genetic(animal, dam)"
+PENALTY = {"penalty": True}
+STRUCTURE = {"structures": {"iid(herd)": reml.Structure(lambda t: t[0] * jnp.array([[1.0], [0.5]]), [0.5])}}
+CASES = {
+    "sparse": (f"y1 ~ 1 + {MATERNAL} + iid(herd) + residual(by=sex)", {"covariances": {"iid(herd)": [[0.4]]}}),
+    "dense": ("y1 + y2 ~ 1 + genetic(animal) + iid(herd) + residual(basis=legendre(x, 2))", PENALTY | STRUCTURE),
+}
+
+
+@pytest.fixture(scope="module")
+def herds():
+    covariances = {MATERNAL: 2 * np.eye(4) + 0.4, "iid(herd)": [[4, 2], [2, 1]], "residual": 6 * np.eye(2)}
+    study = reml.simulate(
+        covariances, generations=2, sires=4, dams=2, offspring=2, repeats=3, levels={"herd": 6}, missing=0.1
+    )
+    return study.records.assign(x=np.linspace(0, 1, len(study.records))), study.pedigree
+
+
+@pytest.mark.parametrize("engine", CASES)
+def test_refits_equal_single_fits_of_records_with_the_fitted_covariance(herds, engine):
+    (records, pedigree), (formula, options) = herds, CASES[engine]
+    fit = reml.fit(formula, records, pedigree=pedigree, engine=engine, **options)
+    boot, model = bootstrap(fit, 8, seed=2, engine=engine), build_model(fit.inputs)
+    assert boot.converged.all() and boot.engine == engine and list(boot.covariances) == list(fit.covariances)
+
+    refitter, truth = make_sampler(fit, 8, engine=engine).args
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.key(2), np.arange(4000, dtype=np.uint32))
+    drawn = np.asarray(jax.jit(jax.vmap(lambda key: refitter.objective.engine.simulate(key, truth)))(keys))
+    drawn, seen = drawn[:, : len(model.y)], np.isfinite(model.y)
+    assert not drawn[:, ~seen].any()
+    for replicate in range(3):
+        again = records.copy()
+        again.loc[model.rows, list(model.traits)] = np.where(seen, drawn[replicate], np.nan)
+        alone = reml.fit(formula, again, pedigree=pedigree, engine=engine, **options)
+        for name, matrix in alone.covariances.items():
+            np.testing.assert_allclose(boot.covariances[name][replicate], matrix, atol=5e-3)
+
+    if engine == "sparse":
+        own = [fit.covariances[f"residual[{name}]"][0, 0] for name in model.residual.class_names]
+        expected = covariance_of_records(model, fit.covariances | {"residual": 0.0})
+        expected += np.diag(np.array(own)[model.residual.classes])
+        scale = np.sqrt(np.outer(*[np.diag(expected)] * 2))
+        np.testing.assert_allclose(np.cov(drawn[:, :, 0].T) / scale, expected / scale, atol=0.09)
+        assert boot.components["iid(herd)"].covariance.se == pytest.approx(0, abs=1e-12)
+    else:
+        assert boot.interval(lambda c: c["residual.curve"]).se[0, 1] > 0
+        assert bootstrap(fit, 8, method="normal").covariances["residual.curve"].std(0)[0, 1] > 0
+
+
+def _lowers_for_cuda(function, *args):
+    flat, tree = jax.tree.flatten(args)
+    kernel = jax.jit(lambda *leaves: jax.tree.leaves(function(*tree.unflatten(leaves))))
+    module = jax.export.export(kernel, platforms=["cuda"])(*flat).mlir_module()
+    return "lapack" not in module and "callback" not in module
+
+
+@pytest.mark.parametrize(
+    ("engine", "formula", "kind"),
+    [
+        ("spectral", "y1 + y2 ~ 1 + iid(herd)", "Spectral"),
+        ("dense", "y1 + y2 ~ 1 + genetic(animal) + iid(animal)", "Marginal"),
+        ("sparse", "y1 + y2 ~ 1 + genetic(animal, rank=1)", "Equations"),
+    ],
+)
+def test_every_kernel_lowers_for_cuda(herds, engine, formula, kind):
+    model = build_model(read_inputs(formula, herds[0].fillna(0.3), pedigree=herds[1]))
+    problem = make_problem(model, engine=engine, simulating=True)
+    points = refit.other_points(problem, 2)
+    refitter, (objective, theta) = refit.make_refitter(problem, points, 1), problem.locate(points[0])
+    assert type(problem.engine).__name__ == kind
+
+    def kernels(objective, theta, y, refitter, truth, roles):
+        def replicate(key):
+            return fit_column(objective.engine.simulate(key, truth), refitter, roles)
+
+        batch = jax.vmap(replicate)(jax.random.split(jax.random.key(0), 2))
+        return batch, objective.evaluate(theta, y), jax.grad(Objective.deviance, 1)(objective, theta, y)
+
+    truth = refit.covariances_at(problem, points[0])
+    assert _lowers_for_cuda(kernels, objective, theta, problem.y, refitter, truth, roles_of_model(model))
+
+
+def test_normal_draws_lower_for_cuda(fit):
+    assert _lowers_for_cuda(
+        lambda *args: draw_normal(jax.random.key(0), *args), *make_sampler(fit, 1, method="normal").args
+    )
