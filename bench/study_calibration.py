@@ -15,8 +15,8 @@ from scipy.special import chdtrc
 from bench.harness import Row
 from jaxgen import reml
 from jaxgen.numerics import small
+from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.covariance.partition import describe
-from jaxgen.reml.engines.base import Covariances
 from jaxgen.reml.estimation.problem import Point, Problem, make_problem
 from jaxgen.reml.estimation.starts import from_covariances
 from jaxgen.reml.rank.choice import bootstrap_p

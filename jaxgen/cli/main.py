@@ -2,17 +2,16 @@
 
 import contextlib
 import gc
-import importlib
 import os
 import sys
 import traceback
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import click
 
-import jaxgen
-from jaxgen.cli import process
+from jaxgen._version import __version__
+from jaxgen.cli.group import LazyGroup
 from jaxgen.cli.options.common import say
 from jaxgen.core.errors import InputError
 
@@ -38,40 +37,8 @@ COMMANDS = {
     "design": ("design", "Find the precision and power of a planned experiment."),
     "plot": ("plot", "Draw a saved result."),
 }
-# Every extra CPU device slows a single fit, so only these commands ask for one a core.
-RUN_REPLICATES = {"bootstrap", "rank", "columns", "scan", "alleles", "trajectory", "covfun", "design"}
 
 BAD_INPUT, INTERNAL_ERROR, INTERRUPTED, OUTPUT_CLOSED = 2, 70, 130, 141
-
-
-class LazyGroup(click.Group):
-    """A group that lists its commands without importing them, and imports only the one that is run."""
-
-    def __init__(self, *args: Any, modules: dict[str, tuple[str, str]], **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self._modules = modules
-
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self._modules)
-
-    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Commands"):
-            formatter.write_dl([(name, summary) for name, (_, summary) in self._modules.items()])
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self._modules:
-            if ctx.resilient_parsing:
-                return None
-            from jaxgen.core.messages import nearest, quoted
-
-            close = nearest(cmd_name, self._modules)
-            ctx.fail(f"There is no command {quoted(cmd_name)}." + (f" Did you mean '{close}'?" if close else ""))
-        if cmd_name not in self.commands:
-            command = importlib.import_module(f"jaxgen.cli.commands.{self._modules[cmd_name][0]}").command
-            if not isinstance(command, click.Group):
-                command = process.with_set_up(command, runs_replicates=bool({self.name, cmd_name} & RUN_REPLICATES))
-            self.add_command(command, cmd_name)
-        return self.commands[cmd_name]
 
 
 @click.group(
@@ -81,7 +48,7 @@ class LazyGroup(click.Group):
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit status: 0 done; 1 ran but did not converge; 2 bad input. 'jaxgen COMMAND --help' gives the options.",
 )
-@click.version_option(jaxgen.__version__, prog_name="jaxgen", message="%(prog)s %(version)s")
+@click.version_option(__version__, prog_name="jaxgen", message="%(prog)s %(version)s")
 def cli() -> None:
     """Estimation for quantitative and population genetics."""
 

@@ -6,40 +6,6 @@
 [1360.8, 24.5, 1.5]
 """
 
-from jaxgen.covfun import kernels
-from jaxgen.covfun.fitting.designs import (
-    MatrixEstimate,
-    full_sibs,
-    half_sibs,
-    parent_offspring,
-    unequal_families,
-    unrelated,
-)
-from jaxgen.covfun.fitting.matrix_fit import fit
-from jaxgen.covfun.fitting.result import MatrixFit
-from jaxgen.covfun.function.covariance_function import CovarianceFunction
-from jaxgen.covfun.function.response import Response
-from jaxgen.covfun.gradients.estimation import direct_gradient, indirect_gradient
-from jaxgen.covfun.gradients.functions import GradientDensity, PointGradient
-from jaxgen.numerics.bases import Basis, bspline, legendre
+import lazy_loader
 
-__all__ = [
-    "Basis",
-    "CovarianceFunction",
-    "GradientDensity",
-    "MatrixEstimate",
-    "MatrixFit",
-    "PointGradient",
-    "Response",
-    "bspline",
-    "direct_gradient",
-    "fit",
-    "full_sibs",
-    "half_sibs",
-    "indirect_gradient",
-    "kernels",
-    "legendre",
-    "parent_offspring",
-    "unequal_families",
-    "unrelated",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,20 +1,5 @@
 """Evolutionary trajectories with confidence regions, and what a G matrix allows. Pure functions are in `kernels`."""
 
-from jaxgen.evolution import kernels
-from jaxgen.evolution.forecast.evolvability import evolvability
-from jaxgen.evolution.forecast.measures import Evolvability
-from jaxgen.evolution.forecast.observed import PathTest
-from jaxgen.evolution.forecast.planning import HalfSibPlan, design_halfsib
-from jaxgen.evolution.forecast.result import Trajectory
-from jaxgen.evolution.forecast.trajectory import trajectory
+import lazy_loader
 
-__all__ = [
-    "Evolvability",
-    "HalfSibPlan",
-    "PathTest",
-    "Trajectory",
-    "design_halfsib",
-    "evolvability",
-    "kernels",
-    "trajectory",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

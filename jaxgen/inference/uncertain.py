@@ -1,20 +1,19 @@
 """Estimates that carry their sampling error through a calculation, by the delta method and by replicates at once."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from statistics import NormalDist
 from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
 from jaxgen.core.checks import check_level
 from jaxgen.core.limits import check_memory
+from jaxgen.inference.delta import linearise, standard_error
+from jaxgen.inference.intervals import normal_quantile, percentile_interval
+from jaxgen.results.tables import Columns
 from jaxgen.runner.replicates import run_batched, run_replicates
-
-Columns = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,25 +54,16 @@ class Uncertain:
         check_level(level)
         se = np.full(self.estimate.shape, np.nan)
         if self.directions is not None:
-            se = np.sqrt((self.directions**2).sum(0))
+            se = standard_error(self.directions, 0)
         if self.draws is None or len(self.draws) < 2:
-            reach = NormalDist().inv_cdf((1 + level) / 2) * se
+            reach = normal_quantile(level) * se
             lower, upper = self.estimate - reach, self.estimate + reach
         else:
-            spread, lower, upper = _summarise(self.draws, level)
+            lower, upper, spread = percentile_interval(self.draws, level)
             se = spread if self.directions is None else se
         exists = np.isfinite(self.estimate)
         named = {"estimate": self.estimate, "se": se, "lower": lower, "upper": upper}
         return {name: np.where(exists & np.isfinite(values), values, np.nan) for name, values in named.items()}
-
-
-def directions_of(covariance: np.ndarray) -> np.ndarray:
-    """Rows D with D'D = `covariance`, which may be singular. An entry without a variance gets NaN."""
-    known = np.isfinite(np.diag(covariance))
-    scale = np.sqrt(np.where(known, np.abs(np.diag(covariance)), 0.0))
-    unit = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(np.nan_to_num(covariance) * np.outer(known, known) / unit / unit[:, None])
-    return np.where(known, (vectors * np.sqrt(np.maximum(values, 0.0))).T * scale, np.nan)
 
 
 def normal_draws(mean: np.ndarray, directions: np.ndarray, count: int, seed: int, *, stream: int = 0) -> np.ndarray:
@@ -84,7 +74,7 @@ def normal_draws(mean: np.ndarray, directions: np.ndarray, count: int, seed: int
     return mean + np.tensordot(weights, directions, 1)
 
 
-def propagate(
+def transformed(
     function: Callable[..., Sequence[Any]], value: Uncertain, args: tuple[Any, ...] = (), *, batch: int | None = None
 ) -> list[Uncertain]:
     """Apply a hashable JAX function of `value` and `args` that returns several arrays."""
@@ -108,40 +98,12 @@ def elementwise(function: Callable[..., Any], *values: Uncertain) -> Uncertain:
         return Uncertain(
             function(*estimates),
             None if directions is None else np.asarray(_with_directions(function, estimates, directions, ())[1]),
-            None if draws is None else function(*draws),
+            None if draws is None else np.nan_to_num(function(*draws), nan=np.nan, posinf=np.nan, neginf=np.nan),
         )
 
 
 def ratio(part: Any, whole: Any) -> Any:
     return part / whole
-
-
-def tidy(axes: Mapping[str, Any], columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """One row for each combination of the labels in `axes`, which are in the order of the arrays' axes."""
-    labels = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
-    return labels.assign(**{name: np.ravel(values) for name, values in columns.items()})
-
-
-def as_columns(frame: pd.DataFrame) -> Columns:
-    """A table in the form that a result can store."""
-    return {
-        str(name): values.to_numpy() if values.dtype.kind in "biuf" else values.to_numpy(object)
-        for name, values in frame.items()
-    }
-
-
-def as_rows(columns: Mapping[str, np.ndarray]) -> list[dict[str, Any]]:
-    """A table in the form that JSON holds."""
-    return [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
-
-
-def for_reading(columns: Mapping[str, np.ndarray] | pd.DataFrame) -> pd.DataFrame:
-    """A table without its empty columns, or the names of the trait where there is only one."""
-    frame = pd.DataFrame(columns).dropna(axis=1, how="all")
-    frame = frame.drop(
-        columns=[name for name in ("trait", "other_trait") if name in frame and frame[name].nunique() < 2]
-    )
-    return frame.assign(age=[f"{age:.6g}" for age in frame["age"]]) if "age" in frame else frame
 
 
 def _normal(key: jax.Array, like: jax.Array, stream: jax.Array) -> jax.Array:
@@ -156,16 +118,4 @@ def _all_or_none(parts: list[np.ndarray | None]) -> tuple[np.ndarray, ...] | Non
 def _with_directions(function: Callable[..., Any], at: tuple, directions: tuple | None, args: tuple) -> tuple[Any, Any]:
     if directions is None:
         return function(*at, *args), None
-    value, push = jax.linearize(lambda *inputs: function(*inputs, *args), *at)
-    return value, jax.vmap(push)(*directions)
-
-
-def _summarise(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The standard deviation and the two limits, over the draws in which a quantity exists."""
-    tails, finite = [(1 - level) / 2, (1 + level) / 2], np.isfinite(draws)
-    if finite.all():
-        return draws.std(0, ddof=1), *np.quantile(draws, tails, axis=0, method="weibull")
-    enough = finite.sum(0) > 1
-    draws = np.where(enough, np.where(finite, draws, np.nan), 0.0)
-    spread, (lower, upper) = np.nanstd(draws, 0, ddof=1), np.nanquantile(draws, tails, axis=0, method="weibull")
-    return np.where(enough, spread, np.nan), np.where(enough, lower, np.nan), np.where(enough, upper, np.nan)
+    return linearise(lambda inputs: function(*inputs, *args), at, directions, axis=0)

@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
 from jaxgen.core.errors import InputError
+from jaxgen.core.types import FilePath
 
 if TYPE_CHECKING:
     import pandas as pd
-
-FilePath = str | os.PathLike[str]
 
 
 def check_output(path: FilePath, inputs: Iterable[object] = ()) -> None:

@@ -10,8 +10,7 @@ import numpy as np
 from jaxgen.core.errors import InputError
 from jaxgen.io.frames import FrameColumn, columns_of
 from jaxgen.io.options import ReadOptions
-from jaxgen.io.parsing import dialect as layout
-from jaxgen.io.parsing import grid
+from jaxgen.io.parsing import dialect as layout, grid
 from jaxgen.io.parsing.cells import tidy_name
 from jaxgen.io.parsing.text import is_workbook, mend_utf8, open_text, read_utf8
 from jaxgen.io.parsing.workbook import read_sheet

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-import jaxgen
+import jaxgen.covfun as covfun
+import jaxgen.reml as reml
+from jaxgen.core.checks import check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.plot import marks, style
 
@@ -54,7 +56,7 @@ def function_variances(result: Any, ax: "Axes") -> None:
     subject = _subject(result, None)
     table = subject.function.variance(subject.ages, level=subject.level)
     entries = marks.bands_by_age(ax, table, table["trait"])
-    if isinstance(result, jaxgen.covfun.MatrixFit):
+    if isinstance(result, covfun.MatrixFit):
         points = ax.plot(result.ages, np.diagonal(result.matrix), "o", color="black", markersize=4)[0]
         entries = [(entries[0][0], "fitted"), (points, "the matrix's diagonal")]
     style.legend(ax, entries)
@@ -85,7 +87,7 @@ def eigenfunctions(
 ) -> None:
     subject = _subject(result, term)
     function = subject.function
-    shown = min(style.counted(count), len(function.coefficients))
+    shown = min(check_whole("The count", count, 1), len(function.coefficients))
     table = function.eigenfunctions(subject.ages, count=shown, level=subject.level)
     if table.empty:
         raise InputError(f"{subject.name} has no variance, so it has no eigenfunctions.")
@@ -189,18 +191,18 @@ def _surface(subject: _Subject, ax: "Axes", trait: str | None, pair: Any, quanti
 
 
 def _curves(result: Any, term: str | None = None) -> "Curves":
-    if not isinstance(result, jaxgen.reml.Curves):
-        return jaxgen.reml.curves(result, term=term)
-    return result if term in (None, result.term) else jaxgen.reml.curves(result.fit, term=term)
+    if not isinstance(result, reml.Curves):
+        return reml.curves(result, term=term)
+    return result if term in (None, result.term) else reml.curves(result.fit, term=term)
 
 
 def _subject(result: Any, term: str | None) -> _Subject:
-    if isinstance(result, jaxgen.covfun.CovarianceFunction | jaxgen.covfun.MatrixFit):
+    if isinstance(result, covfun.CovarianceFunction | covfun.MatrixFit):
         if term is not None:
             raise InputError("This result has one covariance function, so there is no term to choose.")
-        function = result.function if isinstance(result, jaxgen.covfun.MatrixFit) else result
+        function = result.function if isinstance(result, covfun.MatrixFit) else result
         return _Subject(function, "Covariance function", "age", getattr(result, "level", style.LEVEL))
-    report = result if isinstance(result, jaxgen.reml.Curves) else _curves(result, term)
+    report = result if isinstance(result, reml.Curves) else _curves(result, term)
     names = list(report.functions)
     name = names[style.place_of(term or report.term, names, "term with a basis")]
     return _Subject(report.functions[name], name, str(report.fit.components[name].age_column), report.level)

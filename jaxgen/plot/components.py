@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxgen.core.checks import check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.plot import ages, marks, style
 
@@ -93,7 +94,7 @@ def loadings(result: "Fit | Bootstrap", ax: "Axes", *, term: str | None = None, 
     part = fit_of(result).components[name]
     if part.rank == 0:
         raise InputError(f"{name} has no variance, so it has no principal components.")
-    shown = min(style.counted(count), part.rank)
+    shown = min(check_whole("The count", count, 1), part.rank)
     values: Any = np.array(_limits(result, name, "eigenvectors")).clip(-1, 1).transpose(2, 0, 1)[:shown]
     names = [f"PC{j + 1} ({part.eigenvalues[j] / part.eigenvalues.sum():.0%})" for j in range(shown)]
     style.legend(ax, list(zip(marks.grouped_bars(ax, part.labels, values), names, strict=True)))

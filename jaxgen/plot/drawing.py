@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import quoted
-from jaxgen.io.output import FilePath, atomic_write
-from jaxgen.plot.catalogue import PICTURES
+from jaxgen.core.types import FilePath
+from jaxgen.io.output import atomic_write
+from jaxgen.plot.catalogue import PICTURES, Picture
 from jaxgen.results.base import Result
-from jaxgen.results.registry import KINDS
+from jaxgen.results.registry import kind_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,11 +23,11 @@ FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "tif", "tiff")
 
 def kinds(result: Result) -> tuple[str, ...]:
     """Return the kinds of picture that this result has. The first is its default."""
-    if type(result) not in KINDS or not isinstance(result, Result):
+    if not isinstance(result, Result) or kind_of(type(result)) is None:
         raise InputError(
             f"Pictures are of results, such as a fit or jaxgen.load(path), not of {type(result).__name__}."
         )
-    pictures = PICTURES.get(KINDS[type(result)], {})
+    pictures = _pictures(result)
     return tuple(kind for kind, picture in pictures.items() if picture.needs.met(result))
 
 
@@ -82,9 +83,9 @@ def require_matplotlib() -> None:
 def _chosen(result: Result, kind: str | None, options: Mapping[str, Any]) -> Callable[..., None]:
     known = kinds(result)
     if not known:
-        raise InputError(f"This result ({KINDS[type(result)]}) has no picture. Print it, or use 'jaxgen show'.")
+        raise InputError(f"This result ({kind_of(type(result))}) has no picture. Print it, or use 'jaxgen show'.")
     kind = known[0] if kind is None else kind
-    picture = PICTURES[KINDS[type(result)]].get(kind) if isinstance(kind, str) else None
+    picture = _pictures(result).get(kind) if isinstance(kind, str) else None
     if picture is None or kind not in known:
         why = "" if picture is None else f", which needs {picture.needs.what}"
         raise InputError(f"This result has no picture {quoted(kind)}{why}. Its kinds are: {', '.join(known)}.")
@@ -95,3 +96,7 @@ def _chosen(result: Result, kind: str | None, options: Mapping[str, Any]) -> Cal
                 f"The picture '{kind}' has no option {quoted(name)}. It has: {', '.join(taken) or 'none'}."
             )
     return picture.draw
+
+
+def _pictures(result: Result) -> dict[str, Picture]:
+    return PICTURES.get(kind_of(type(result)) or "", {})

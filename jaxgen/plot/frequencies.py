@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import chdtri
 
-import jaxgen
+import jaxgen.alleles as alleles
 from jaxgen.core.errors import InputError
 from jaxgen.plot import marks, style
 
@@ -63,7 +63,7 @@ def intervals(result: "Profile", ax: "Axes") -> None:
 def ridge(result: "AlleleFit", ax: "Axes", *, pair: Any = None) -> None:
     kept: Any = result.analyses.get("surface")
     if pair is not None or kept is None:
-        kept = jaxgen.alleles.surface(result, *(() if pair is None else style.two_of(pair, "quantities")))
+        kept = alleles.surface(result, *(() if pair is None else style.two_of(pair, "quantities")))
     surface(kept, ax)
 
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxgen.core.checks import check_whole
 from jaxgen.plot import marks, style
 
 if TYPE_CHECKING:
@@ -78,14 +79,14 @@ def sensitivity(result: "Trajectory", ax: "Axes", *, trait: str | None = None, c
     assert found is not None
     place = style.place_of(trait, found.characters, "character")
     values = (found.elasticity if found.share is None else found.share)[place]
-    order = np.argsort(-np.abs(values))[: style.counted(count)]
+    order = np.argsort(-np.abs(values))[: check_whole("The count", count, 1)]
     marks.ranked_bars(ax, [found.entries[entry] for entry in order], values[order])
     across = "Elasticity of the total response" if found.share is None else "Share of its sampling variance"
     style.name_axes(ax, across, "Entry", f"The last mean of {found.characters[place]}")
 
 
 def designs(result: "HalfSibPlan", ax: "Axes", *, count: int = 12) -> None:
-    order = np.argsort(result.size)[: style.counted(count)]
+    order = np.argsort(result.size)[: check_whole("The count", count, 1)]
     names = [f"{result.sires[one]} x {result.dams[one]} x {result.offspring[one]}" for one in order]
     drawn = marks.ranked_bars(ax, names, result.size[order])
     ax.bar_label(drawn, [f"{number:,} measured" for number in result.individuals[order]], padding=3, fontsize="small")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from jaxgen.core.checks import check_whole
 from jaxgen.plot import marks, style
 from jaxgen.plot.components import fit_of
 
@@ -33,10 +34,10 @@ def residual_qq(result: Any, ax: "Axes", *, trait: str | None = None) -> None:
 def influence(result: "Influence", ax: "Axes", *, by: str | None = None, count: int = 12) -> None:
     by = by or ("family" if "sire" in result.columns else "id")
     if by == "record":
-        table = result.records().head(style.counted(count))
+        table = result.records().head(check_whole("The count", count, 1))
         names = [f"row {row.row}: {row.id}, {row.trait}" for row in table.itertuples()]
     else:
-        table = result.families(by).head(style.counted(count))
+        table = result.families(by).head(check_whole("The count", count, 1))
         keys = table.drop(columns=["observations", "influence"]).fillna("unknown")
         names = [" x ".join(row) for row in keys.to_numpy(str)]
     marks.ranked_bars(ax, names, table["influence"])

@@ -95,9 +95,3 @@ def two_of(pair: Any, what: str) -> tuple[Any, Any]:
     if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[0] == pair[1]:
         raise InputError(f"A pair is the names of two different {what}, not {quoted(pair)}.")
     return pair[0], pair[1]
-
-
-def counted(count: Any) -> int:
-    if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
-        raise InputError(f"The count must be a whole number from 1 up, not {quoted(count)}.")
-    return int(count)

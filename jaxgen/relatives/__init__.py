@@ -1,6 +1,5 @@
 """Pedigrees, inbreeding and genomic relationships."""
 
-from jaxgen.relatives.labelled import inverse_relationship, relationship_matrix
-from jaxgen.relatives.summary import PedigreeSummary, summarise_pedigree
+import lazy_loader
 
-__all__ = ["PedigreeSummary", "inverse_relationship", "relationship_matrix", "summarise_pedigree"]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

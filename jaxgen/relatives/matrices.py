@@ -14,12 +14,10 @@ from jaxgen.relatives.definite import is_singular, semidefinite
 from jaxgen.relatives.read.kinship import read_kinship
 from jaxgen.relatives.read.markers import Markers
 from jaxgen.relatives.relationship import PedigreeRelationship, SingleStepRelationship
-from jaxgen.results.registry import stored
 
 BLEND = 0.05
 
 
-@stored("relatives.matrix")
 @dataclass(frozen=True, eq=False)
 class LabelledMatrix:
     """A checked, positive semidefinite relationship."""

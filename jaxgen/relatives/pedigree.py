@@ -12,12 +12,10 @@ from jaxgen.relatives import ancestry
 from jaxgen.relatives.ids import all_zeros, natural_order, number_labels, starting_with
 from jaxgen.relatives.read.pedigree import PedigreeRows, read_pedigree_rows
 from jaxgen.relatives.relationship import PedigreeRelationship
-from jaxgen.results.registry import stored
 
 _CODE_LIKE = re.compile(r"-\d*|\?+|unk(nown)?|missing|none|null|nil|n/?a|9{3,}", re.IGNORECASE)
 
 
-@stored("relatives.pedigree")
 @dataclass(frozen=True, eq=False)
 class Pedigree:
     """Parents come before their offspring."""

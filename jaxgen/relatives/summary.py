@@ -9,10 +9,10 @@ import pandas as pd
 from jaxgen.core.timing import Stopwatch
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.relatives.pedigree import both_roles, read_pedigree
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 
-@stored("jaxgen.pedigree/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PedigreeSummary(Result):
     """A pedigree, completed and sorted with parents first.

@@ -1,4 +1,4 @@
-"""The friendly call: from a formula and tables to a `Fit`."""
+"""From a formula and tables to a `Fit`, or to the likelihood as a function."""
 
 import os
 import zipfile
@@ -13,7 +13,8 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import progress
 from jaxgen.core.timing import Stopwatch
-from jaxgen.io.output import FilePath, check_output
+from jaxgen.core.types import FilePath
+from jaxgen.io.output import check_output
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.numerics.optimise import newton as optimise
 from jaxgen.relatives.matrices import BLEND
@@ -22,9 +23,10 @@ from jaxgen.reml.estimation import starts as starting
 from jaxgen.reml.estimation.blocks import block_names
 from jaxgen.reml.estimation.checkpoint import Recovery
 from jaxgen.reml.estimation.estimability import check_estimable
+from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
 from jaxgen.reml.estimation.penalty import penalty_strength
-from jaxgen.reml.estimation.problem import Problem, make_problem
-from jaxgen.reml.estimation.search import MAX_EVALUATIONS, Peak, climb
+from jaxgen.reml.estimation.problem import LEAST_COLUMN, Problem, make_problem
+from jaxgen.reml.estimation.search import MAX_EVALUATIONS, Peak, best_peak, climb
 from jaxgen.reml.estimation.starts import Start
 from jaxgen.reml.results.estimates import estimates
 from jaxgen.reml.results.fixed_effects import fixed_effects
@@ -34,8 +36,6 @@ from jaxgen.reml.specification.covariances import CovarianceSource, read_covaria
 from jaxgen.reml.specification.inputs import Inputs, read_inputs
 from jaxgen.reml.specification.model import Model
 from jaxgen.results.archive import load
-
-MOST_STARTS = 1000
 
 
 @in_float64
@@ -85,7 +85,7 @@ def fit(
         read: How to read the files, where that cannot be told from them.
     """
     watch, strength = Stopwatch(), penalty_strength(penalty)
-    check_whole("starts", 1 if starts is None else starts, 1, MOST_STARTS)
+    starting.check_starts(starts)
     check_whole("max_evaluations", max_evaluations, 1, 10**6)
     if checkpoint is not None:
         check_output(checkpoint, [data, pedigree, kinship, markers, covariances, *(relationships or {}).values()])
@@ -98,6 +98,30 @@ def fit(
     count = starts or (1 if given else starting.default_count(problem))
     chosen = list(islice(starting.starts(problem, given), count))
     return solve(inputs, problem, chosen, watch, max_evaluations=max_evaluations, checkpoint=checkpoint)
+
+
+@in_float64
+def likelihood(
+    formula: str,
+    data: Source,
+    *,
+    covariances: Any = None,
+    structures: Mapping[str, Structure] | None = None,
+    engine: str = "auto",
+    start: Any = None,
+    read: ReadOptions | None = None,
+    **relatives: Any,
+) -> Likelihood:
+    """Return a model's likelihood as a JAX function, without fitting it. The arguments are those of `fit`.
+
+    `relatives` are `pedigree`, `kinship`, `markers`, `relationships`, `groups`, `blend` and `tune`.
+    """
+    model = build_model(read_inputs(formula, data, read=read, **relatives))
+    held, first = (given_covariances(source, model, read) for source in (covariances, start))
+    problem = make_problem(model, engine=engine, held=held, structures=structures)
+    if first:
+        return likelihood_at(problem, starting.from_covariances(problem, first).point)
+    return likelihood_at(problem, next(starting.starts(problem)).point, LEAST_COLUMN)
 
 
 def solve(
@@ -168,18 +192,6 @@ def given_covariances(source: Any, model: Model, read: ReadOptions | None) -> di
     if isinstance(source, Fit):
         source = {name: matrix for name, matrix in source.covariances.items() if name in block_names(model)}
     return read_covariances(source, terms=block_names(model), read=read)
-
-
-def best_peak(peaks: list[Peak]) -> Peak:
-    """Among those that reached the highest maximum, prefer one that converged, then the earliest."""
-    finite = [peak for peak in peaks if peak.status != optimise.NOT_FINITE]
-    if not finite:
-        raise InputError(
-            "The likelihood is not finite at the starting values. Check any given covariances or structure, and look "
-            "for traits that are sums of others."
-        )
-    least = min(peak.terms.value for peak in finite)
-    return min(finite, key=lambda peak: (peak.terms.value > least + 1e-5, not peak.converged))
 
 
 def _notes(problem: Problem, starts: list[Start]) -> list[str]:

@@ -3,7 +3,7 @@
 `result.json` holds `container` (the layout's version), `version` (the program's) and `result`, a tree in which
 a list is a tuple and each object is one of:
 
-    {"kind": name, "fields": {...}}         a class marked `@stored`
+    {"kind": name, "fields": {...}}         a class of `registry.CLASSES`
     {"dict": {...}}                         a dict
     {"array": member}                       an array of numbers, in `.npy` form
     {"labels": member, "shape": [...]}      an array of text, as a flat JSON list
@@ -11,33 +11,29 @@ a list is a tuple and each object is one of:
 """
 
 import dataclasses
-import importlib
 import json
 import math
-import pkgutil
-import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import jaxgen
+from jaxgen._version import __version__
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.core.messages import quoted
-from jaxgen.io.output import FilePath, atomic_write
-from jaxgen.results.registry import CLASSES, KINDS, stored, stored_fields
+from jaxgen.core.types import FilePath
+from jaxgen.io.output import atomic_write
+from jaxgen.results.registry import class_of, kind_of, stored_fields
 
 if TYPE_CHECKING:
     from jaxgen.results.base import Result
 
 CONTAINER = 1
 _INDEX = "result.json"
-_BASIS = "core.basis"
-_SUBJECTS = ("relatives", "covfun", "alleles", "evolution", "reml")
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, SyntaxError),
     *(ArithmeticError, AttributeError, LookupError, TypeError, ValueError),
@@ -55,9 +51,9 @@ class _FromNewerVersion(Exception):
 
 
 def save(result: object, path: FilePath) -> None:
-    """Write a `@stored` object, whole or not at all."""
+    """Write a result, whole or not at all."""
     with atomic_write(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        index = {"container": CONTAINER, "version": jaxgen.__version__, "result": _pack(result, archive)}
+        index = {"container": CONTAINER, "version": __version__, "result": _pack(result, archive)}
         archive.writestr(_INDEX, json.dumps(index, allow_nan=False))
 
 
@@ -75,12 +71,12 @@ def load(path: FilePath) -> "Result":
             if index["container"] > CONTAINER:
                 raise _FromNewerVersion(f"file layout {index['container']}")
             result = _unpack(index["result"], archive)
-            if type(result) not in KINDS:
+            if kind_of(type(result)) is None:
                 raise ValueError("no result")
             return result
     except _FromNewerVersion as unknown:
         raise InputError(
-            f"{path} was saved by a newer jaxgen (version {quoted(written_by)}): version {jaxgen.__version__} does "
+            f"{path} was saved by a newer jaxgen (version {quoted(written_by)}): version {__version__} does "
             f"not know its {unknown}. Upgrade jaxgen to open it."
         ) from None
     except InputError:
@@ -125,10 +121,10 @@ def _pack(value: Any, archive: zipfile.ZipFile) -> Any:
         return {"dict": {key: _pack(item, archive) for key, item in value.items()}}
     if dataclasses.is_dataclass(value):
         cls = type(value)
-        if cls not in KINDS and cls is not _find_class(_BASIS):
-            raise TypeError(f"{cls.__name__} is not marked @stored.")
+        if (kind := kind_of(cls)) is None:
+            raise TypeError(f"{cls.__name__} is not in registry.CLASSES.")
         fields = {field.name: _pack(getattr(value, field.name), archive) for field in stored_fields(cls)}
-        return {"kind": KINDS[cls], "fields": fields}
+        return {"kind": kind, "fields": fields}
     if hasattr(value, "__array__") and hasattr(value, "dtype"):
         return _pack_array(np.asarray(value), archive)
     raise TypeError(f"A {type(value).__name__} cannot be saved.")
@@ -184,29 +180,8 @@ def _unpack_array(archive: zipfile.ZipFile, member: str) -> np.ndarray:
 def _build(kind: str, fields: Fields) -> Any:
     while kind in MIGRATIONS:
         kind, fields = MIGRATIONS[kind](fields)
-    if (cls := _find_class(kind)) is None:
+    if (cls := class_of(kind)) is None:
         raise _FromNewerVersion(f"kind {quoted(kind)}")
     if unknown := sorted(set(fields) - {field.name for field in stored_fields(cls)}):
         raise _FromNewerVersion(f"field {quoted(unknown[0])}")
     return cls(**fields)
-
-
-def _find_class(kind: str) -> type | None:
-    """Look a kind up, importing only our own subject packages, the likeliest first."""
-    if kind == _BASIS and kind not in CLASSES:
-        stored(_BASIS)(importlib.import_module("jaxgen.numerics.bases").Basis)
-    words = re.split(r"\W", kind.replace("pedigree", "relatives").replace("scan", "alleles"))
-    for module in _modules(sorted(_SUBJECTS, key=lambda name: name not in words)):
-        if kind in CLASSES:
-            break
-        importlib.import_module(module)
-    return CLASSES.get(kind)
-
-
-def _modules(subjects: list[str]) -> Iterator[str]:
-    """Name the packages, and then the modules in them, some of which a package imports only when they are used."""
-    packages = [f"jaxgen.{subject}" for subject in subjects]
-    yield from packages
-    for package in packages:
-        found = pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}.")
-        yield from (module.name for module in found)

@@ -1,7 +1,6 @@
 """What every result can do: print itself, turn into JSON, save itself and draw itself."""
 
 import dataclasses
-import importlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-import jaxgen
-from jaxgen.io.output import FilePath
-from jaxgen.results import archive as saved
-from jaxgen.results.registry import KINDS, stored
+from jaxgen._version import __version__
+from jaxgen.core.types import FilePath
+from jaxgen.results import archive
+from jaxgen.results.registry import kind_of
 from jaxgen.results.report import Block, as_html, as_text
-
-__all__ = ["Block", "Result", "plain", "stored"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,16 +46,18 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints: plain Python values, with None for a value that does not exist."""
-        heading = {"format": KINDS[type(self)], "version": jaxgen.__version__}
+        heading = {"format": kind_of(type(self)), "version": __version__}
         return plain(heading | self._summary() | {"warnings": self.warnings, "seconds": self.seconds})
 
     def save(self, path: FilePath) -> None:
         """Write the whole result to one file, which `jaxgen.load` and `jaxgen show` open."""
-        saved.save(self, path)
+        archive.save(self, path)
 
     def plot(self, kind: str | None = None, ax: Any = None, **options: Any) -> Any:
         """Draw the result, on the Matplotlib axes `ax` if given. `kind` picks among its pictures."""
-        return importlib.import_module("jaxgen.plot").plot(self, kind, ax=ax, **options)
+        from jaxgen.plot import plot  # The one import that points up, as in pandas.
+
+        return plot(self, kind, ax=ax, **options)
 
     def __repr__(self) -> str:
         return as_text(self._report(), self.warnings)
@@ -105,7 +104,7 @@ def _frozen(value: Any) -> Any:
         return {key: _frozen(item) for key, item in value.items()}
     elif type(value) is tuple and value and not isinstance(value[0], str | int | float):
         return tuple(_frozen(item) for item in value)
-    elif type(value) in KINDS and not isinstance(value, Result):
+    elif dataclasses.is_dataclass(value) and kind_of(type(value)) and not isinstance(value, Result):
         _freeze_fields(value)
     elif type(value).__module__.startswith("jaxlib"):
         return np.asarray(value)

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_seed, check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
 from jaxgen.core.progress import Bar, progress, show_progress
@@ -49,7 +49,7 @@ def run_replicates(
     if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
         words, generator = np.asarray(jax.random.key_data(seed)), jax.random.key_impl(seed)
     else:
-        check_whole("The seed", seed, 0, 2**63 - 1)
+        check_seed(seed)
         words, generator = np.array(divmod(int(seed), 2**32), np.uint32), "threefry2x32"
     job = _Job(_WithKey(function, generator), np.arange(count, dtype=np.uint32), (words, *args), label=str(words))
     return _run(job, job.args, bytes_each, chunk, batch, checkpoint, description)

@@ -6,17 +6,19 @@ import numpy as np
 import pandas as pd
 
 from jaxgen.numerics.bases import Basis, bspline
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.registry import CLASSES
+from jaxgen.results.report import Block
+
+CLASSES |= {"test.part": f"{__name__}:Part", "jaxgen.test/1": f"{__name__}:Example"}
 
 
-@stored("test.part")
 @dataclass(frozen=True)
 class Part:
     values: np.ndarray
     basis: Basis
 
 
-@stored("jaxgen.test/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Example(Result):
     ids: np.ndarray

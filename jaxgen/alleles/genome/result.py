@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxgen.core.errors import InputError
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 COLUMNS = ("locus", "allele", "s", "se", "p", "q", "status")
 REASONS = {
@@ -21,7 +22,6 @@ REASONS = {
 }
 
 
-@stored("jaxgen.scan/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Scan(Result):
     """Selection coefficients and tests, with drift, along a genome.

@@ -10,8 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxgen.alleles.genome import neutral as scan_null
-from jaxgen.alleles.genome import sites as scan_sites
+from jaxgen.alleles.genome import neutral as scan_null, sites as scan_sites
 from jaxgen.alleles.genome.result import COLUMNS, Scan
 from jaxgen.alleles.genome.sites import EDGE, NOT_CONVERGED, OK, RARE, SKIPPED, STATUSES, Loci, Schedule
 from jaxgen.alleles.genome.tallies import Histogram, Smallest, bins_of, minus_log10_p, p_values
@@ -19,13 +18,14 @@ from jaxgen.alleles.read import arguments as options
 from jaxgen.alleles.read.counts import stream_sites
 from jaxgen.alleles.read.samples import Samples
 from jaxgen.alleles.read.sites import Sites
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_number, check_seed
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import progress
 from jaxgen.core.timing import Stopwatch
-from jaxgen.io.output import FilePath, check_output, write_csv
+from jaxgen.core.types import FilePath
+from jaxgen.io.output import check_output, write_csv
 from jaxgen.io.spool import Spool
 from jaxgen.io.tables import ReadOptions, Source
 
@@ -70,13 +70,13 @@ def scan(
         format: `table`, `sync` or `vcf`, where the content does not show it.
     """
     watch = Stopwatch()
-    ne, h, seed = options.effective_size(ne), options.number("h", h, -1, 2), check_whole("The seed", seed, 0)
+    ne, h, seed = options.effective_size(ne), check_number("h", h, -1, 2), check_seed(seed)
     if min_frequency is None:
         min_frequency = 0.0 if calibrate else MIN_FREQUENCY
     rules = _Rules(
-        options.number("The minimum frequency", min_frequency, 0, 0.5),
-        options.number("The largest share of other alleles", max_other, 0, 1),
-        None if pool_size is None else options.number("The pool size", pool_size, 1, np.inf),
+        check_number("The minimum frequency", min_frequency, 0, 0.5),
+        check_number("The largest share of other alleles", max_other, 0, 1),
+        None if pool_size is None else check_number("The pool size", pool_size, 1, np.inf),
         tuple(dict.fromkeys([apart] if isinstance(apart, str) else map(str, apart))),
     )
     scratch = None

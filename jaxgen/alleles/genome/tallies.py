@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.special import chdtri, erfc, log_ndtr
 
+from jaxgen.inference.p_values import q_values
+
 BINS, LARGEST_ROOT = 2**20, 40.0  # on the square root of the likelihood ratio; past 40, p underflows
 
 
@@ -33,8 +35,7 @@ class Histogram:
     def q_by_bin(self) -> np.ndarray:
         """Benjamini and Hochberg's q. A bin takes its largest p, so q is never below the exact value."""
         filled, q = np.flatnonzero(self._counts), np.ones(BINS)
-        ranks = np.cumsum(self._counts[filled][::-1])[::-1]
-        q[filled] = np.minimum.accumulate(p_values(self._least[filled]) * self.total / ranks)
+        q[filled] = q_values(p_values(self._least[filled]), self._counts[filled])
         return q
 
     def at_ranks(self, ranks: np.ndarray) -> np.ndarray:

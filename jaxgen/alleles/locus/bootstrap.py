@@ -9,14 +9,15 @@ import pandas as pd
 from jaxgen.alleles.locus import simulation
 from jaxgen.alleles.locus.result import AlleleFit
 from jaxgen.alleles.read import arguments as options
-from jaxgen.core.checks import check_whole
-from jaxgen.core.limits import check_limit
+from jaxgen.core.checks import check_number, check_replicates, check_seed
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.inference.intervals import percentile_interval
+from jaxgen.inference.p_values import simulated_p
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 
-@stored("jaxgen.alleles_bootstrap/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Bootstrap(Result):
     """Percentile intervals and simulated p-values.
@@ -84,9 +85,9 @@ def bootstrap(
         test: Also simulate the test of no selection, which costs several times as much. By default, with `ne`.
     """
     watch = Stopwatch()
-    check_limit("replicates", replicates := check_whole("The number of replicates", replicates, 2))
-    ne, level = options.effective_size(ne), options.number("The level", level, 0.5, 0.9999)
-    seed, (problem, point), data = check_whole("The seed", seed, 0), fit._problem(), fit.data
+    replicates = check_replicates(replicates, 2)
+    ne, level = options.effective_size(ne), check_number("The level", level, 0.5, 0.9999)
+    seed, (problem, point), data = check_seed(seed), fit._problem(), fit.data
     with watch.solving():
         counts = simulation.draw(data, problem, point, replicates, seed, ne)
         refits = simulation.refit(data, problem, counts, problem.off_boundary(point)[None])
@@ -94,9 +95,9 @@ def bootstrap(
         if test or (test is None and ne is not None):
             centre = None if fit.function is None else fit.values
             ratios = simulation.neutral_ratios(data, problem, replicates, seed, ne, centre)
-            no_selection_p = _tail(ratios, fit.no_selection.statistic)
+            no_selection_p = simulated_p(fit.no_selection.statistic, ratios)
     draws = refits.quantities[:, : len(fit._estimates)]
-    lower, upper, se = summarise(draws, level)
+    lower, upper, se = percentile_interval(draws, level)
     warnings = []
     if failed := int((~refits.converged).sum()):
         warnings.append(f"{failed:,} of {replicates:,} refits did not converge. They count at the best point reached.")
@@ -114,18 +115,7 @@ def bootstrap(
         draws=draws,
         converged=refits.converged,
         no_selection_p=no_selection_p,
-        goodness_of_fit_p=_tail(refits.pearson, fit.goodness_of_fit.statistic),
+        goodness_of_fit_p=simulated_p(fit.goodness_of_fit.statistic, refits.pearson),
         warnings=tuple(warnings),
         seconds=watch.seconds(),
     )
-
-
-def summarise(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Percentile limits and standard deviations. A ratio such as s may be infinite in some draws."""
-    lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="closest_observation")
-    with np.errstate(invalid="ignore", over="ignore"):
-        return lower, upper, draws.std(0, ddof=1)
-
-
-def _tail(simulated: np.ndarray, observed: float) -> float:
-    return float((1 + (simulated >= observed - 1e-6).sum()) / (1 + len(simulated)))

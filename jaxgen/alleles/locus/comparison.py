@@ -16,10 +16,10 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 
-@stored("jaxgen.alleles_models/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ModelComparison(Result):
     """One row for each model. `statistic`, `df` and `p` test it against the general model, which contains it."""
@@ -51,7 +51,6 @@ class ModelComparison(Result):
         ]
 
 
-@stored("jaxgen.alleles_populations/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PopulationComparison(Result):
     """The fitnesses that populations share, and a `test` that they do share them.

@@ -10,17 +10,15 @@ from jax import Array
 from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 
-from jaxgen.alleles.locus.information import Spread
 from jaxgen.alleles.maths.likelihood import genotype_index
 from jaxgen.alleles.read import arguments as options
 from jaxgen.core.errors import InputError
-from jaxgen.results.base import stored
+from jaxgen.inference.delta import SamplingError
 
 MOST_ALLELES = 14  # every subset of the alleles is tried
 TIE = 1e-9
 
 
-@stored("alleles.equilibrium")
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
     """Frequencies that selection leaves unchanged. `stability` is `stable`, `unstable` or `neutral`."""
@@ -64,7 +62,7 @@ def _on(matrix: np.ndarray, present: list[int]) -> Equilibrium | None:
     return Equilibrium(frequencies, float(frequencies @ matrix @ frequencies), stability, size == len(matrix))
 
 
-def with_errors(matrix: np.ndarray, spread: Spread) -> tuple[Equilibrium, ...]:
+def with_errors(matrix: np.ndarray, spread: SamplingError) -> tuple[Equilibrium, ...]:
     """The interior equilibrium and all that are not unstable, with errors from the spread of the triangle."""
     if len(matrix) > MOST_ALLELES:
         return ()

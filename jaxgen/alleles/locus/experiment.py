@@ -16,10 +16,8 @@ from jaxgen.alleles.read.counts import Locus
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit
 from jaxgen.core.messages import listed, quoted
-from jaxgen.results.base import stored
 
 
-@stored("alleles.experiment")
 @dataclass(frozen=True, eq=False)
 class Experiment:
     """Samples and their starts.

@@ -8,20 +8,18 @@ import jax
 import numpy as np
 from scipy.special import xlogy
 
-from jaxgen.alleles.locus import equilibria as stability
-from jaxgen.alleles.locus import information as uncertainty
-from jaxgen.alleles.locus import models, search
+from jaxgen.alleles.locus import equilibria as stability, information as uncertainty, models, search
 from jaxgen.alleles.locus.experiment import Experiment, experiment_of
 from jaxgen.alleles.locus.goodness_of_fit import chi_square, goodness_of_fit
 from jaxgen.alleles.locus.result import IGNORES_DRIFT, AlleleFit, Estimate, Merge
 from jaxgen.alleles.maths.likelihood import genotype_index
-from jaxgen.alleles.read import arguments as options
 from jaxgen.alleles.read.counts import read_locus
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_number, check_seed, check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
+from jaxgen.inference.delta import from_information_root
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.numerics.optimise.newton import STATUS_TEXT
 
@@ -64,13 +62,13 @@ def fit(
         searches: How many starting points to climb from; `seed` scatters them.
     """
     watch = Stopwatch()
-    name, seed = models.model_name(model, h), check_whole("The seed", seed, 0)
+    name, seed = models.model_name(model, h), check_seed(seed)
     if parameters is not None and not callable(model):
         raise InputError("`parameters` belong to a model of your own: pass its function as `model`.")
     if searches is not None:
         check_whole("The number of searches", searches, 1, 100_000)
     found = read_locus(counts, locus, samples, read, format=format)
-    whole, warnings = experiment_of(found, start, options.number("The origin", origin, 0, np.inf))
+    whole, warnings = experiment_of(found, start, check_number("The origin", origin, 0, np.inf))
     data, classes = whole.merged(merge) if len(merge) else (whole, np.arange(len(whole.alleles)))
     place = 0 if focal is None else data.place(focal) if focal in data.alleles else classes[whole.place(focal)]
     k = len(data.alleles)
@@ -117,7 +115,7 @@ def solve(
             point[: model.size] *= point[: model.size] > ZERO
         local = jax.device_get(search.describe(problem, point, pooled.sum(-1), path_times))
         genotypes, index = models.genotypes(data.alleles), genotype_index(model.k)
-        spread, condition = uncertainty.invert(local.root)
+        spread, condition = from_information_root(local.root)
         triangle, fitness_spread = (
             local.quantities[: len(genotypes)],
             spread.of(local.quantity_slopes[: len(genotypes)]),

@@ -9,12 +9,10 @@ from scipy.special import chdtrc
 
 from jaxgen.alleles.read import arguments as options
 from jaxgen.core.errors import InputError
-from jaxgen.results.base import stored
 
 LEAST_EXPECTED = 5.0
 
 
-@stored("alleles.chi_square")
 @dataclass(frozen=True, eq=False)
 class ChiSquare:
     """A statistic and its chi-square p-value, which is NaN without degrees of freedom."""
@@ -27,7 +25,6 @@ class ChiSquare:
         return f"{self.statistic:.2f} on {self.df} df, " + (f"p = {self.p:.3g}" if self.df > 0 else "no p-value")
 
 
-@stored("alleles.goodness_of_fit")
 @dataclass(frozen=True, eq=False)
 class GoodnessOfFit(ChiSquare):
     """Pearson's X2, the `parts` (k,) due to each allele, and the test after pooling rare classes."""

@@ -4,39 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxgen.results.base import stored
+from jaxgen.inference.delta import LEAK, SamplingError
 
-FLAT = 1e-7  # a singular value of the scaled root of the information, beside the largest
-LEAK = 1e-5  # how much of a gradient may lie along a flat direction
 RIDGE_ERROR = 0.5  # in fitnesses that average 1
 
 
-@stored("alleles.spread")
-@dataclass(frozen=True, eq=False)
-class Spread:
-    """The uncertainty of m quantities: covariance `factor @ factor.T`, and no limit along the columns of `flat`."""
-
-    factor: np.ndarray
-    flat: np.ndarray
-    scale: np.ndarray  # (m, parameters): the quantities' slopes, against which a leak into `flat` is judged
-
-    def of(self, slopes: np.ndarray) -> "Spread":
-        """The spread of functions of these quantities, by the delta method."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            return Spread(slopes @ self.factor, slopes @ self.flat, slopes @ self.scale)
-
-    @property
-    def covariance(self) -> np.ndarray:
-        with np.errstate(invalid="ignore", over="ignore"):
-            known = np.linalg.norm(self.flat, axis=1) <= LEAK * np.linalg.norm(self.scale, axis=1)
-            return np.where(known & known[:, None], self.factor @ self.factor.T, np.nan)
-
-    @property
-    def se(self) -> np.ndarray:
-        return np.sqrt(np.diag(self.covariance))
-
-
-@stored("alleles.identifiability")
 @dataclass(frozen=True, eq=False)
 class Identifiability:
     """How well the design tells the parameters apart.
@@ -59,18 +31,7 @@ class Identifiability:
         return self.rank == self.parameters
 
 
-def invert(root: np.ndarray) -> tuple[Spread, float]:
-    """From R with information R'R, return the parameters' spread and the condition number."""
-    size = root.shape[1]
-    lengths = np.linalg.norm(root, axis=0)
-    lengths = np.where(lengths > 1e-12 * lengths.max(), lengths, max(lengths.max(), 1.0))
-    _, values, vectors = np.linalg.svd(np.vstack([root / lengths, np.zeros((size, size))]), full_matrices=False)
-    seen, directions = values > FLAT * max(values[0], 1.0), vectors.T / lengths[:, None]
-    condition = (values[0] / values[-1]) ** 2 if values[-1] > 1e-100 else np.inf
-    return Spread(directions[:, seen] / values[seen], directions[:, ~seen], np.diag(1 / lengths)), float(condition)
-
-
-def identifiability(fitness: Spread, condition: float) -> Identifiability:
+def identifiability(fitness: SamplingError, condition: float) -> Identifiability:
     flat, sizes, _ = np.linalg.svd(fitness.flat, full_matrices=False)
     flat = flat[:, sizes > LEAK * np.linalg.norm(fitness.scale)].T
     axes, errors, _ = np.linalg.svd(np.column_stack([fitness.factor, np.zeros(len(fitness.factor))]))

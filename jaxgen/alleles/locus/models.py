@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxgen.alleles.maths.likelihood import genotype_index
 from jaxgen.alleles.read import arguments as options
+from jaxgen.core.checks import check_number
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 
@@ -94,7 +95,7 @@ def built_in(name: str, k: int, focal: int, h: float | None = None) -> Model:
     elif name in ("additive", "multiplicative"):
         basis = (np.eye(k)[:, None] + np.eye(k)) / 2
     else:
-        h = options.number("h", {"dominant": 1.0, "recessive": 0.0}.get(name, h), -100, 100)
+        h = check_number("h", {"dominant": 1.0, "recessive": 0.0}.get(name, h), -100, 100)
         # By copies of the focal allele. The two values are the extreme fitnesses, so the third is never negative.
         if h > 1:
             by_copies = [[0, 1], [1, 0], [1 / h, 1 - 1 / h]]
@@ -111,7 +112,7 @@ def custom(function: FitnessFunction, parameters: Mapping[str, float] | None, k:
     """Return a user's model and its first values, after trying it once."""
     if not isinstance(parameters, Mapping) or not parameters:
         raise InputError("A model of your own needs `parameters`: a dict from each name to a starting value.")
-    first = np.array([options.number(f"Parameter {name!r}", value, -1e9, 1e9) for name, value in parameters.items()])
+    first = np.array([check_number(f"Parameter {name!r}", value, -1e9, 1e9) for name, value in parameters.items()])
     names, frequencies = tuple(map(str, parameters)), np.arange(1, k + 1) / (k * (k + 1) / 2)
     trial = function(dict(zip(names, jnp.asarray(first), strict=True)), jnp.asarray(frequencies), jnp.array(0))
     if np.shape(trial) != (k, k):

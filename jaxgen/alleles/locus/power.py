@@ -10,23 +10,22 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtri, chndtr, xlogy
 
-from jaxgen.alleles.locus import information as uncertainty
-from jaxgen.alleles.locus import models, search, simulation
-from jaxgen.alleles.locus.bootstrap import summarise
+from jaxgen.alleles.locus import information as uncertainty, models, search, simulation
 from jaxgen.alleles.locus.experiment import Experiment
 from jaxgen.alleles.locus.fitting import PATH_POINTS
 from jaxgen.alleles.locus.result import Estimate
 from jaxgen.alleles.maths.likelihood import genotype_index
 from jaxgen.alleles.read import arguments as options
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_number, check_replicates
 from jaxgen.core.errors import InputError
-from jaxgen.core.limits import check_limit
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.inference.delta import from_information_root
+from jaxgen.inference.intervals import percentile_interval
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 
-@stored("alleles.simulated_design")
 @dataclass(frozen=True, eq=False)
 class Simulated:
     """What simulated experiments gave, for each genotype and then each parameter.
@@ -46,7 +45,6 @@ class Simulated:
     upper: np.ndarray
 
 
-@stored("jaxgen.design_alleles/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Design(Result):
     """Expected errors, and the power of the test of no selection, without drift; `simulated` may include it.
@@ -131,11 +129,9 @@ def design(
     watch, matrix = Stopwatch(), options.symmetric("Fitnesses", fitness)
     if (name := models.model_name(model, h)) == models.CUSTOM:
         raise InputError("`design` takes a built-in model. For one of your own, use `kernels.information`.")
-    alpha, ne, k = options.number("alpha", alpha, 1e-12, 0.5), options.effective_size(ne), len(matrix)
-    simulations = check_whole(
-        "The number of simulations", 1000 * (ne is not None) if simulations is None else simulations, 0
-    )
-    check_limit("replicates", simulations)
+    alpha, ne, k = check_number("alpha", alpha, 1e-12, 0.5), options.effective_size(ne), len(matrix)
+    simulations = 1000 * (ne is not None) if simulations is None else simulations
+    simulations = check_replicates(simulations, 0, "The number of simulations")
     if simulations < 1 / alpha and (simulations or ne is not None):
         raise InputError(f"Power at level {alpha:g} needs at least {np.ceil(1 / alpha):,.0f} simulations.")
     known = simulation.planned(matrix, start, generations, sample_size, replicates, alleles)
@@ -150,7 +146,7 @@ def design(
         raise InputError(f"These fitnesses do not obey the {name} model. Use the general one, or change them.")
     data = replace(data, counts=data.counts.sum(1, keepdims=True) * data.at_samples(local.frequencies))
     noncentrality = max(0.0, 2 * float(xlogy(data.pooled(), local.frequencies).sum() - data.neutral(data.pooled())[1]))
-    spread, condition = uncertainty.invert(local.root)
+    spread, condition = from_information_root(local.root)
     own, errors = spread.of(local.quantity_slopes[: len(triangle)]), spread.of(local.quantity_slopes).se
     estimates = list(map(Estimate, local.quantities.tolist(), errors.tolist()))[len(triangle) :]
     parameters = dict(zip(models.selection_names(name, k), estimates, strict=False))
@@ -199,7 +195,7 @@ def _simulate(
     points = np.vstack([problem.off_boundary(point), scattered])
     refits = simulation.refit(data, problem, simulation.draw(data, problem, point, count, seed, ne), points)
     neutral = simulation.neutral_ratios(data, problem, count, seed, ne)
-    lower, upper, se = summarise(refits.quantities[:, :quantities], 0.95)
+    lower, upper, se = percentile_interval(refits.quantities[:, :quantities], 0.95)
     power = float((refits.likelihood_ratio > np.quantile(neutral, 1 - alpha)).mean())
     rejected = float((neutral > chdtri(problem.model.free, alpha)).mean())
     return Simulated(count, int(refits.converged.sum()), int(seed), ne, power, rejected, se, lower, upper)

@@ -1,28 +1,27 @@
 """Profile likelihoods: intervals for single quantities, and the surface over two."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from jaxgen.alleles.locus import search
 from jaxgen.alleles.locus.result import AlleleFit
-from jaxgen.alleles.read import arguments as options
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_number, check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.inference.intervals import normal_quantile
+from jaxgen.inference.profile import LimitSearch, ProfilePoint
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 FAR = 1e3  # an interval that reaches this far from its estimate has no end
-MOST_TRIALS = 40
 
 
-@stored("jaxgen.alleles_profile/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Profile(Result):
     """Likelihood-ratio intervals. An end is infinite where the data set none, and NaN where it was not found."""
@@ -47,7 +46,6 @@ class Profile(Result):
         return [Block(f"{100 * self.level:g}% profile intervals (without drift)", self.table(), digits=5)]
 
 
-@stored("jaxgen.alleles_surface/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Surface(Result):
     """`loglik[i, j]` is the most that the other parameters reach at `y[i]` and `x[j]`; NaN where no W has those.
@@ -76,25 +74,24 @@ class Surface(Result):
 def profile(fit: AlleleFit, names: Sequence[str] | None = None, *, level: float = 0.95) -> Profile:
     """Intervals for the named genotypes and parameters, by default all. A warning names any that is in doubt."""
     watch, held = Stopwatch(), _Held(fit)
-    level = options.number("The level", level, 0.5, 0.9999)
+    level = check_number("The level", level, 0.5, 0.9999)
     if names is None:
         names = list(fit._estimates if fit.function is None else fit.parameters)
     places = [held.place(name) for name in ([names] if isinstance(names, str) else names)]
-    cutoff = ndtri((1 + level) / 2)
-    walks = [held.walk(place, side, cutoff) for place in places for side in (-1, 1)]
-    highest, unsure = fit.loglik, set()
+    searches = [(place, held.limit_search(place, side, level)) for place in places for side in (-1, 1)]
+    highest = fit.loglik
     with watch.solving():
-        for _ in range(MOST_TRIALS):
-            if not (going := [walk for walk in walks if np.isnan(walk.end)]):
-                break
-            targets = np.array([[walk.propose()] for walk in going])
-            peaks = held.climb([[walk.place] for walk in going], targets, np.array([walk.point for walk in going]))
+        while going := [(place, one) for place, one in searches if not one.done]:
+            targets, near = np.array([[one.target] for _, one in going]), [one.inside.start for _, one in going]
+            peaks = held.climb([[place] for place, _ in going], targets, np.array(near))
             highest = max(highest, peaks.loglik.max())
-            for walk, target, loglik, point in zip(going, targets, peaks.loglik, peaks.point, strict=True):
-                walk.learn(target[0], np.sqrt(2 * np.clip(fit.loglik - loglik, 0, 1e6)), point)
-            stuck = [walk for walk, converged in zip(going, peaks.converged, strict=True) if not converged]
-            unsure |= {held.names[walk.place] for walk in stuck if not np.isnan(walk.end)}
-    ends = np.array([walk.end for walk in walks]).reshape(-1, 2)
+            refits = zip(2 * (fit.loglik - peaks.loglik), peaks.point, peaks.converged, strict=True)
+            for (_, one), refit in zip(going, refits, strict=True):
+                one.record(ProfilePoint(one.target, one.target, *refit))
+    unsure = {held.names[place] for place, one in searches if not (one.points[-1].converged or np.isnan(one.limit))}
+    ends = np.reshape(
+        [one.limit * (np.inf if one.at_edge and abs(one.limit) >= FAR else 1) for _, one in searches], (-1, 2)
+    )
     warnings = ["Some ends of the profile intervals were not found."] * bool(np.isnan(ends).any())
     if unsure:
         warnings.append(f"A refit did not converge at an end for {listed(sorted(unsure))}, so it may lie further out.")
@@ -139,7 +136,7 @@ def surface(
         low, high = np.clip(held.estimates[place] + reach, *held.bounds(place)) if given is None else given
         axes.append(
             np.linspace(
-                options.number("A range's start", low, -1e9, 1e9), options.number("Its end", high, low, 1e9), points
+                check_number("A range's start", low, -1e9, 1e9), check_number("Its end", high, low, 1e9), points
             )
         )
     targets = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
@@ -155,42 +152,6 @@ def surface(
         maximum=fit.loglik,
         seconds=watch.seconds(),
     )
-
-
-@dataclass
-class _Walk:
-    """The search for one end of an interval, on the root of the likelihood ratio, which is nearly linear."""
-
-    place: int
-    step: float
-    bound: float
-    cutoff: float
-    point: np.ndarray
-    inside: tuple[float, float]
-    outside: tuple[float, float] | None = None
-    end: float = np.nan
-    sides: list[bool] = field(default_factory=list)
-
-    def propose(self) -> float:
-        near, low = self.inside
-        if self.outside is None:
-            return (min if self.step > 0 else max)(near + self.step, self.bound)
-        far, high = self.outside
-        share = (self.cutoff - low) / (high - low)
-        return near + (far - near) * (0.5 if self.sides[-3:] in ([True] * 3, [False] * 3) else max(share, 0.02))
-
-    def learn(self, target: float, root: float, point: np.ndarray) -> None:
-        self.sides.append(bool(root < self.cutoff))
-        if root < self.cutoff:
-            self.inside, self.point, self.step = (target, root), point, 2 * self.step
-        else:
-            self.outside = (target, root)
-        if abs(root - self.cutoff) < 1e-3 or (
-            self.outside and abs(self.outside[0] - self.inside[0]) < 1e-5 * abs(self.step)
-        ):
-            self.end = target
-        elif root < self.cutoff and target == self.bound:
-            self.end = target if abs(target) < FAR else np.sign(target) * np.inf
 
 
 class _Held:
@@ -225,11 +186,13 @@ class _Held:
         se = self._fit._estimates[self.names[place]].se
         return min(errors * se, longest) if se > 0 else min(longest, 20 * errors / self.problem.generations)
 
-    def walk(self, place: int, side: int, cutoff: float) -> _Walk:
-        first = float(np.clip(np.nan_to_num(self.estimates[place]), *self.bounds(place)))
-        return _Walk(
-            place, side * self.reach(place, cutoff), self.bounds(place)[side > 0], cutoff, self.point, (first, 0.0)
+    def limit_search(self, place: int, side: int, level: float) -> LimitSearch[np.ndarray]:
+        first, cutoff = (
+            float(np.clip(np.nan_to_num(self.estimates[place]), *self.bounds(place))),
+            normal_quantile(level),
         )
+        top = ProfilePoint(first, first, 0.0, self.point)
+        return LimitSearch(top, side * self.reach(place, cutoff), cutoff, self.bounds(place)[side > 0])
 
     def climb(self, places: list[list[int]], targets: np.ndarray, near: np.ndarray) -> search.Peak:
         fresh = np.broadcast_to(self._fresh, (len(near), *self._fresh.shape))

@@ -11,12 +11,14 @@ from jaxgen.alleles.locus import models
 from jaxgen.alleles.locus.equilibria import Equilibrium
 from jaxgen.alleles.locus.experiment import Experiment
 from jaxgen.alleles.locus.goodness_of_fit import ChiSquare, GoodnessOfFit
-from jaxgen.alleles.locus.information import Identifiability, Spread
+from jaxgen.alleles.locus.information import Identifiability
 from jaxgen.alleles.locus.search import Problem
 from jaxgen.alleles.maths.likelihood import genotype_index
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.inference.delta import SamplingError
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 IGNORES_DRIFT = (
     "The errors and chi-square tests ignore drift, so in a small population they find selection too readily. "
@@ -24,14 +26,12 @@ IGNORES_DRIFT = (
 )
 
 
-@stored("alleles.estimate")
 @dataclass(frozen=True, eq=False)
 class Estimate:
     estimate: float
     se: float
 
 
-@stored("alleles.merge")
 @dataclass(frozen=True, eq=False)
 class Merge:
     """A fit with merged alleles, judged on the counts of the original `alleles`, and tested against their own fit."""
@@ -42,7 +42,6 @@ class Merge:
     test: ChiSquare
 
 
-@stored("jaxgen.alleles/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class AlleleFit(Result):
     """Fitnesses at one locus, scaled so that the K = k(k + 1) / 2 genotypes average 1.
@@ -75,7 +74,7 @@ class AlleleFit(Result):
     se: np.ndarray
     covariance: np.ndarray
     information: np.ndarray
-    spread: Spread
+    spread: SamplingError
     parameters: dict[str, Estimate]
     start: np.ndarray
     start_se: np.ndarray | None

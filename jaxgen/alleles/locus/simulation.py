@@ -14,9 +14,9 @@ from jaxgen.alleles.locus.experiment import Experiment
 from jaxgen.alleles.locus.goodness_of_fit import pearson
 from jaxgen.alleles.maths.recursion import sample_counts, wright_fisher
 from jaxgen.alleles.read import arguments as options
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_replicates, check_whole
 from jaxgen.core.errors import InputError
-from jaxgen.core.limits import check_limit, check_memory
+from jaxgen.core.limits import check_memory
 from jaxgen.core.precision import in_float64
 from jaxgen.runner.replicates import run_replicates
 
@@ -56,8 +56,7 @@ def simulate(
     """
     matrix = options.symmetric("Fitnesses", fitness)
     data = planned(matrix, start, generations, sample_size, replicates, alleles)
-    model, loci = models.built_in("general", len(matrix), 0), check_whole("The number of loci", loci, 1)
-    check_limit("replicates", loci)
+    model, loci = models.built_in("general", len(matrix), 0), check_replicates(loci, 1, "The number of loci")
     check_memory(80.0 * loci * data.counts.size, "the simulated table", "Simulate fewer loci.")
     counts = draw(
         data, data.problem(model), matrix[np.triu_indices(len(matrix))], loci, seed, options.effective_size(ne)

@@ -1,11 +1,11 @@
-"""Checks of the numbers that users pass to the friendly calls."""
+"""Fitnesses, frequencies, generations and effective sizes, as users pass them."""
 
 import math
-import numbers
 from typing import Any
 
 import numpy as np
 
+from jaxgen.core.checks import check_number, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit
 from jaxgen.core.messages import quoted
@@ -13,23 +13,14 @@ from jaxgen.core.messages import quoted
 LARGEST_NE = 1e12
 
 
-def number(what: str, value: Any, low: float, high: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not low <= float(value) <= high:
-        raise InputError(f"{what} must be a number from {low:g} to {high:g}, not {value!r}.")
-    return float(value)
-
-
 def effective_size(ne: Any) -> float | None:
-    return None if ne is None else number("Ne", ne, 1, LARGEST_NE)
+    return None if ne is None else check_number("Ne", ne, 1, LARGEST_NE)
 
 
 def floats(what: str, values: Any) -> np.ndarray:
     """Return a new array of finite numbers, none negative."""
-    try:
-        array = np.array(values, float)
-    except (TypeError, ValueError):
-        raise InputError(f"{what} must be numbers, in rows of one length, not {quoted(values)}.") from None
-    if not array.size or not (np.isfinite(array) & (array >= 0)).all():
+    array = finite_array(what, values)
+    if not array.size or (array < 0).any():
         raise InputError(f"{what} must be finite numbers, none negative, not {quoted(array.tolist())}.")
     return array
 

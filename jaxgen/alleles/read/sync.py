@@ -11,8 +11,8 @@ from jaxgen.alleles.read.samples import Samples
 from jaxgen.alleles.read.sites import LARGEST_COUNT, Sites
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import quoted
+from jaxgen.core.types import FilePath
 from jaxgen.io.options import ReadOptions
-from jaxgen.io.output import FilePath
 from jaxgen.io.parsing.cells import tidy_label
 from jaxgen.io.parsing.text import open_text
 

@@ -12,8 +12,8 @@ from jaxgen.alleles.read.sites import LARGEST_COUNT, Sites
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import limit
 from jaxgen.core.messages import quoted
+from jaxgen.core.types import FilePath
 from jaxgen.io.options import ReadOptions
-from jaxgen.io.output import FilePath
 from jaxgen.io.parsing.text import open_text
 
 BLOCK_CHARACTERS = 2**21

@@ -88,8 +88,8 @@ def command(
     With --families, the three --mean-squares are covariances: of offspring means (rows) with parents, among offspring
     means, and among parents.
     """
-    from jaxgen import covfun
-    from jaxgen.inference.uncertain import as_columns
+    import jaxgen.covfun as covfun
+    from jaxgen.results.tables import as_columns
 
     options = {name: value for name, value in flags.items() if value is not None}
     if at is not None and selection is None and early_records is None:

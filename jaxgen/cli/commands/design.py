@@ -2,7 +2,7 @@
 
 import click
 
-from jaxgen.cli.main import LazyGroup
+from jaxgen.cli.group import LazyGroup
 
 EXPERIMENTS = {
     "alleles": ("alleles.design", "Population cages or pools, sampled over generations."),

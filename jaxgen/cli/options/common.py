@@ -11,8 +11,9 @@ import click
 from jaxgen.cli.process import is_first_process
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import printable
+from jaxgen.core.types import FilePath
 from jaxgen.io.options import ReadOptions
-from jaxgen.io.output import FilePath, check_output
+from jaxgen.io.output import check_output
 
 if TYPE_CHECKING:
     from jaxgen.results.base import Result

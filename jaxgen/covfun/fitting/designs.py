@@ -10,13 +10,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxgen.core.checks import check_choice, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.core.precision import in_float64
-from jaxgen.covfun.checks import check_choice, finite_array, is_psd
 from jaxgen.covfun.maths.sampling import DIVISORS, parent_offspring_estimate, sib_estimate
 from jaxgen.covfun.read import MatrixSource, is_table, read_matrix
 from jaxgen.io.tables import ReadOptions
+from jaxgen.numerics.definite import is_psd
 
 PARENTS = {"midparent": "midparent", "single": "one parent"}
 
@@ -129,7 +130,7 @@ def full_sibs(
     two; the dams' also absorbs dominance and maternal effects. See `half_sibs` for `df` and `divisor`.
     """
     _check_counts(sires=(sires, 2), dams=(dams, 1), offspring=(offspring, 1))
-    check_choice(estimate, "The estimate", ("sire", "dam", "mean"))
+    check_choice("The estimate", estimate, ("sire", "dam", "mean"))
     matrices, names = Matrices(ages, read), ("among sires", "among dams", "within dams")
     squares = _given_squares(matrices, mean_squares, names, genetic, phenotypic, dam_genetic)
     if squares is None:
@@ -192,7 +193,7 @@ def parent_offspring(
     means, and among the parents. Or else give `genetic`, `phenotypic` and the number of `offspring` in a family.
     """
     _check_counts(families=(families, 2))
-    check_choice(parents, "The parents", PARENTS)
+    check_choice("The parents", parents, PARENTS)
     matrices, averaged = Matrices(ages, read), 2 if parents == "midparent" else 1
     if covariances is None:
         g, p = _summaries(matrices, genetic, phenotypic)
@@ -237,16 +238,16 @@ def unequal_families(
     guesses, one or one per age, at the `heritability` and at the correlation between sibs (by default half of it).
     A poor guess only costs precision, whereas one taken from these data adds bias. The errors are approximate.
     """
-    check_choice(parents, "The parents", PARENTS)
-    x = finite_array(parent_values, "The parents' values")
+    check_choice("The parents", parents, PARENTS)
+    x = finite_array("The parents' values", parent_values)
     if x.ndim != 2 or len(x) < 2:
         raise InputError("The parents' values need a row for each of two or more families, and a column for each age.")
     y, sizes = (
-        finite_array(offspring_means, "The offspring means", x.shape),
-        finite_array(offspring, "The sizes", x.shape[:1]),
+        finite_array("The offspring means", offspring_means, x.shape),
+        finite_array("The sizes", offspring, x.shape[:1]),
     )
-    h2 = finite_array(heritability, "The heritability")
-    rho = h2 / 2 if sib_correlation is None else finite_array(sib_correlation, "The correlation between sibs")
+    h2 = finite_array("The heritability", heritability)
+    rho = h2 / 2 if sib_correlation is None else finite_array("The correlation between sibs", sib_correlation)
     if any(guess.shape not in ((), x.shape[1:]) or (guess < 0).any() or (guess > 1).any() for guess in (h2, rho)):
         raise InputError("Give the heritability and the correlation between sibs from 0 to 1: one, or one per age.")
     explained = h2**2 / 2 if parents == "midparent" else h2**2 / 4
@@ -309,8 +310,8 @@ def _given_squares(
 
 
 def _freedom(given: Sequence[float] | None, implied: list[float], names: tuple[str, ...], divisor: str) -> np.ndarray:
-    check_choice(divisor, "The divisor", DIVISORS)
-    df = finite_array(implied if given is None else given, "The degrees of freedom").ravel()
+    check_choice("The divisor", divisor, DIVISORS)
+    df = finite_array("The degrees of freedom", implied if given is None else given).ravel()
     if len(df) != len(names):
         raise InputError(f"This design has {len(names)} degrees of freedom, in the order: {', '.join(names)}.")
     if df.min() < (lowest := 2 if divisor == "unbiased" else 1):

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgen.core.checks import check_level, check_share, check_whole
+from jaxgen.core.checks import check_choice, check_level, check_share, check_whole, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import progress
 from jaxgen.core.timing import Stopwatch
-from jaxgen.covfun.checks import check_choice, finite_array, is_definite, is_psd
 from jaxgen.covfun.fitting.designs import Matrices, MatrixEstimate
 from jaxgen.covfun.fitting.orders import (
     ASYMMETRIC,
@@ -31,10 +30,11 @@ from jaxgen.covfun.fitting.result import MatrixFit, eigenvalue_tests
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
 from jaxgen.covfun.maths import least_squares
 from jaxgen.covfun.read import MatrixSource, read_square
-from jaxgen.inference.uncertain import Columns, as_columns
 from jaxgen.io.tables import ReadOptions
 from jaxgen.numerics.algebra import unvech, vech
 from jaxgen.numerics.bases import checked_ages, checked_domain
+from jaxgen.numerics.definite import is_definite, is_psd
+from jaxgen.results.tables import Columns, as_columns
 
 DEFAULT_REPLICATES = 1000
 LARGEST_CONDITION = 1e4
@@ -103,7 +103,7 @@ def fit(
         read: How to read files.
     """
     watch = Stopwatch()
-    check_choice(method, "The method", METHODS)
+    check_choice("The method", method, METHODS)
     check_share("Alpha", alpha)
     check_level(level)
     if rank is not None:
@@ -221,7 +221,7 @@ def _orders(
     knots: Sequence[float] | None,
 ) -> tuple[Order | None, list[Order]]:
     """The order that was asked for, if any, and all those of the table, rising."""
-    check_choice(basis, "The basis", ("legendre", "bspline"))
+    check_choice("The basis", basis, ("legendre", "bspline"))
     check_whole("The degree of the splines", spline_degree, 0)
     splines, full = basis == "bspline" or knots is not None, _full_order(ages, method)
     if len(ages) < 2:
@@ -260,7 +260,7 @@ def _bent(estimate: MatrixEstimate, method: str, floor: float, gamma: float | No
         raise InputError("The Wishart fit is positive semidefinite already, and cannot be bent.")
     if estimate.phenotypic is None or not is_definite(estimate.phenotypic):
         raise InputError("Bending needs a positive definite phenotypic matrix.")
-    if finite_array(floor, "The floor", ()) < 0 or not (gamma is None or 0 <= finite_array(gamma, "Gamma", ()) <= 1):
+    if finite_array("The floor", floor, ()) < 0 or not (gamma is None or 0 <= finite_array("Gamma", gamma, ()) <= 1):
         raise InputError("The floor of bending cannot be negative, and its gamma must lie from 0 to 1.")
     run = jax.jit(least_squares.bend)
     bent = jax.device_get(run(estimate.matrix, estimate.phenotypic, floor=float(floor), gamma=gamma))

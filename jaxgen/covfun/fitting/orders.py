@@ -12,7 +12,6 @@ import scipy.special
 from jaxgen.core.checks import check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
-from jaxgen.covfun.checks import NEGLIGIBLE, is_definite
 from jaxgen.covfun.fitting.designs import MatrixEstimate
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
 from jaxgen.covfun.maths.least_squares import (
@@ -25,6 +24,7 @@ from jaxgen.covfun.maths.least_squares import (
 from jaxgen.covfun.maths.likelihood import wishart_fit
 from jaxgen.numerics.algebra import LARGEST_SMALL_FACTOR, unvech, vech, vech_indices
 from jaxgen.numerics.bases import Basis, bspline, checked_ages, legendre
+from jaxgen.numerics.definite import NEGLIGIBLE, is_definite
 
 METHODS = ("symmetric", "asymmetric", "extrapolate", "wishart", "smooth-diagonal")
 ASYMMETRIC = ("asymmetric", "extrapolate")

@@ -9,17 +9,17 @@ import pandas as pd
 import scipy.special
 from numpy.typing import ArrayLike
 
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_whole, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
-from jaxgen.covfun.checks import finite_array
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
 from jaxgen.covfun.function.response import Response, Selection
 from jaxgen.covfun.maths.eigenanalysis import eigenvalue_test
-from jaxgen.inference.uncertain import Columns, as_rows, for_reading
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.numerics.algebra import unvech, vech
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
+from jaxgen.results.tables import Columns, as_rows, for_reading
 
 _METHOD_WORDS = {
     "symmetric": "symmetric coefficients",
@@ -30,7 +30,6 @@ _METHOD_WORDS = {
 }
 
 
-@stored("jaxgen.covfun/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MatrixFit(Result):
     """A covariance function fitted to a matrix, with its tests.
@@ -101,7 +100,7 @@ class MatrixFit(Result):
                 "design or a sampling covariance."
             )
         check_whole("The number of eigenvalues", count, 1, self.order)
-        values = finite_array(null, "The null values", () if np.ndim(null) == 0 else (count,))
+        values = finite_array("The null values", null, () if np.ndim(null) == 0 else (count,))
         nulls = np.r_[np.zeros(self.order - count), np.broadcast_to(values, count)]
         return eigenvalue_tests(self.function, np.array([count]), nulls).iloc[0]
 

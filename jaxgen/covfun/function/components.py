@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_choice, check_whole
 from jaxgen.core.limits import check_memory
-from jaxgen.covfun.checks import check_choice
 from jaxgen.covfun.maths.eigenanalysis import eigen, grid_eigen
 from jaxgen.covfun.maths.least_squares import surface
-from jaxgen.inference.uncertain import Uncertain, elementwise, propagate, ratio, tidy
+from jaxgen.inference.uncertain import Uncertain, elementwise, ratio, transformed
 from jaxgen.numerics.algebra import LARGEST_SMALL_EIGEN
+from jaxgen.results.tables import tidy
 
 if TYPE_CHECKING:
     from jaxgen.covfun.function.covariance_function import CovarianceFunction
@@ -67,7 +67,7 @@ def weighted_grid(function: "CovarianceFunction") -> np.ndarray:
 
 
 def _stretch(function: "CovarianceFunction", axis: str) -> float:
-    check_choice(axis, "The axis", ("age", "scaled"))
+    check_choice("The axis", axis, ("age", "scaled"))
     lo, hi = function.basis.domain
     return 1.0 if axis == "age" else (hi - lo) / 2
 
@@ -92,12 +92,12 @@ def _components(function: "CovarianceFunction", ages: np.ndarray, count: int | N
         weights = np.tile(weights, blocks)
         later = function._later(nodes, nodes), function._later(ages, nodes)
         args = (weights, function._rows(nodes), function._rows(ages), *later)
-        values, vectors, functions = propagate(_OnGrid(count), function._uncertain, args, batch=1)
+        values, vectors, functions = transformed(_OnGrid(count), function._uncertain, args, batch=1)
         metric = np.diag(weights)
     else:
         metric = np.kron(np.eye(blocks), function.basis.gram())
         batch = 1 if size > LARGEST_SMALL_EIGEN else None
-        values, vectors = propagate(eigen, function._uncertain, (metric,), batch=batch)
+        values, vectors = transformed(eigen, function._uncertain, (metric,), batch=batch)
         vectors, rows = vectors.linear(lambda all_of_them: all_of_them[..., :count]), function._rows(ages)
         functions = vectors.linear(lambda coefficients: rows @ coefficients)
     small = ROUNDING * np.abs(values.estimate).max()

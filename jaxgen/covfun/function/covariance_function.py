@@ -9,27 +9,26 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_replicates, finite_array
 from jaxgen.core.errors import InputError
-from jaxgen.core.limits import check_limit
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
-from jaxgen.covfun.checks import finite_array, is_psd
-from jaxgen.covfun.function import components
-from jaxgen.covfun.function import prediction as predicting
-from jaxgen.covfun.function import response as evolving
+from jaxgen.covfun.function import components, prediction as predicting, response as evolving
 from jaxgen.covfun.maths.least_squares import asymmetric_coefficients, surface
 from jaxgen.covfun.read import MatrixSource
-from jaxgen.inference.uncertain import Uncertain, directions_of, elementwise, for_reading, normal_draws, tidy
+from jaxgen.inference.delta import directions_of
+from jaxgen.inference.uncertain import Uncertain, elementwise, normal_draws
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.numerics.algebra import unvech
 from jaxgen.numerics.bases import Basis, checked_ages, checked_span
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.numerics.definite import is_psd
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
+from jaxgen.results.tables import for_reading, tidy
 
 DEFAULT_AGES = 21
 
 
-@stored("jaxgen.covfun.function/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CovarianceFunction(Result):
     """G(s, t) = phi(s)' C phi(t): the covariance between a trait at age s and the same or another trait at age t.
@@ -59,7 +58,7 @@ class CovarianceFunction(Result):
             raise InputError("The basis must come from jaxgen.covfun.legendre or jaxgen.covfun.bspline.")
         traits = (self.traits,) if isinstance(self.traits, str) else tuple(map(str, self.traits))
         k = len(traits) * self.basis.size
-        matrix = finite_array(self.coefficients, f"The coefficients of {len(traits)} trait(s) on {self.basis}", (k, k))
+        matrix = finite_array(f"The coefficients of {len(traits)} trait(s) on {self.basis}", self.coefficients, (k, k))
         if self.symmetric and np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
             raise InputError("The coefficients are not symmetric. If that is meant, pass symmetric=False.")
         if not self.symmetric and len(traits) > 1:
@@ -73,7 +72,7 @@ class CovarianceFunction(Result):
             if fields["sampling_covariance"].shape != (k * (k + 1) // 2,) * 2:
                 raise InputError(f"The sampling covariance must have {k * (k + 1) // 2} rows and columns.")
         if self.draws is not None:
-            fields["draws"] = finite_array(self.draws, "The draws", (len(self.draws), k, k))
+            fields["draws"] = finite_array("The draws", self.draws, (len(self.draws), k, k))
         for name, value in fields.items():
             object.__setattr__(self, name, value)
         super().__post_init__()
@@ -179,8 +178,7 @@ class CovarianceFunction(Result):
     @in_float64
     def with_draws(self, replicates: int = 1000, *, seed: int = 0) -> "CovarianceFunction":
         """A copy with `draws` from the normal distribution of C. Draws that are indefinite are kept as they are."""
-        check_whole("The number of replicates", replicates, 2)
-        check_limit("replicates", replicates)
+        check_replicates(replicates, 2)
         directions = self._uncertain.directions
         if directions is None or not np.isfinite(directions).all():
             raise InputError("Draws need the sampling covariance of the coefficients, and this function has none.")

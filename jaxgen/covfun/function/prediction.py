@@ -9,13 +9,13 @@ import pandas as pd
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
 from jaxgen.core.messages import listed
-from jaxgen.covfun.checks import is_definite
 from jaxgen.covfun.maths.selection import early_prediction
 from jaxgen.covfun.read import AgeMatrix, MatrixSource, age_columns, is_table, read_matrix
-from jaxgen.inference.uncertain import tidy
 from jaxgen.io.tables import ReadOptions, Source, read_table
 from jaxgen.numerics.algebra import LARGEST_SMALL_FACTOR
 from jaxgen.numerics.bases import checked_ages
+from jaxgen.numerics.definite import is_definite
+from jaxgen.results.tables import tidy
 from jaxgen.runner.replicates import run_batched
 
 if TYPE_CHECKING:

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_whole, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.core.messages import listed
-from jaxgen.covfun.checks import finite_array
 from jaxgen.covfun.gradients.functions import Gradient, GradientDensity
 from jaxgen.covfun.maths.selection import response
-from jaxgen.inference.uncertain import Columns, Uncertain, for_reading, normal_draws, tidy
+from jaxgen.inference.uncertain import Uncertain, normal_draws
 from jaxgen.numerics.bases import checked_ages
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
+from jaxgen.results.tables import Columns, for_reading, tidy
 
 if TYPE_CHECKING:
     from jaxgen.covfun.function.covariance_function import CovarianceFunction
@@ -26,7 +27,6 @@ Step = Gradient | Mapping[str, Gradient]
 Selection = Step | Sequence[Step] | Callable[[int, np.ndarray], Step]
 
 
-@stored("jaxgen.covfun.response/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Response(Result):
     """How far the mean curve has moved after each generation of selection.
@@ -102,7 +102,7 @@ def follow(
         raise InputError(f"There are {len(steps)} gradients for {generations} generations.")
     shape = (len(function.traits), len(ages))
     check_memory(64 * generations * shape[0] * shape[1], "the response", "Ask for fewer ages or generations.")
-    start = None if mean is None else finite_array(mean, "The starting mean")
+    start = None if mean is None else finite_array("The starting mean", mean)
     if start is not None:
         if start.shape not in (shape, (shape[0] * shape[1],)):
             raise InputError(f"The starting mean needs a value for each of {shape[0]} trait(s) at {shape[1]} ages.")

@@ -11,11 +11,11 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
-from jaxgen.covfun.checks import is_definite
 from jaxgen.covfun.gradients.functions import Gradient, GradientDensity, PointGradient
 from jaxgen.covfun.maths.selection import Rates, census_rates, gradient_density, regression_gradient
 from jaxgen.covfun.read import age_columns
 from jaxgen.io.tables import ReadOptions, Source, Table, read_table
+from jaxgen.numerics.definite import is_definite
 
 
 @in_float64

@@ -13,17 +13,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_whole, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
-from jaxgen.covfun.checks import finite_array, is_definite, is_psd
 from jaxgen.covfun.maths.least_squares import gls
-from jaxgen.inference.uncertain import Columns, Uncertain, as_rows, directions_of, for_reading, tidy
+from jaxgen.inference.delta import directions_of
+from jaxgen.inference.uncertain import Uncertain
 from jaxgen.numerics.bases import Basis, checked_ages, gauss_legendre, legendre
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.numerics.definite import is_definite, is_psd
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
+from jaxgen.results.tables import Columns, as_rows, for_reading, tidy
 
 
-@stored("jaxgen.covfun.point_gradient/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PointGradient(Result):
     """Selection on size at a few ages and at no others, as from `direct_gradient`. It is never interpolated.
@@ -41,7 +43,7 @@ class PointGradient(Result):
     def __post_init__(self) -> None:
         ages = _distinct_ages(self.ages)
         object.__setattr__(self, "ages", ages)
-        object.__setattr__(self, "weights", finite_array(np.atleast_1d(self.weights), "The weights", ages.shape))
+        object.__setattr__(self, "weights", finite_array("The weights", np.atleast_1d(self.weights), ages.shape))
         object.__setattr__(self, "sampling_covariance", _checked_covariance(self.sampling_covariance, len(ages)))
         super().__post_init__()
 
@@ -59,7 +61,6 @@ class PointGradient(Result):
         return [Block("Selection gradient: the whole weight on each age", for_reading(self.table()))]
 
 
-@stored("jaxgen.covfun.gradient_density/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GradientDensity(Result):
     """Selection per unit of age, beta(t) = phi(t)' c, as from `indirect_gradient`. It is zero outside its domain.
@@ -78,7 +79,7 @@ class GradientDensity(Result):
 
     def __post_init__(self) -> None:
         size = self.basis.size
-        object.__setattr__(self, "coefficients", finite_array(self.coefficients, "The coefficients", (size,)))
+        object.__setattr__(self, "coefficients", finite_array("The coefficients", self.coefficients, (size,)))
         object.__setattr__(self, "sampling_covariance", _checked_covariance(self.sampling_covariance, size))
         super().__post_init__()
 
@@ -98,7 +99,7 @@ class GradientDensity(Result):
         Selection acts over `domain`, which is by default the range of the ages.
         """
         ages = _distinct_ages(ages)
-        values = finite_array(np.atleast_1d(values), "The values of the gradient", ages.shape)
+        values = finite_array("The values of the gradient", np.atleast_1d(values), ages.shape)
         covariance = _checked_covariance(sampling_covariance, len(ages))
         order = len(ages) if order is None else order
         check_whole("The order of the gradient", order, 1, len(ages))
@@ -172,7 +173,7 @@ def _distinct_ages(ages: ArrayLike) -> np.ndarray:
 def _checked_covariance(covariance: ArrayLike | None, size: int) -> np.ndarray | None:
     if covariance is None:
         return None
-    matrix = finite_array(covariance, "The sampling covariance of the gradient", (size, size))
+    matrix = finite_array("The sampling covariance of the gradient", covariance, (size, size))
     if np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max() or not is_psd(matrix):
         raise InputError("The sampling covariance of the gradient must be symmetric and positive semidefinite.")
     return matrix

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgen.core.errors import InputError
+from jaxgen.core.checks import check_choice
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics import small
 from jaxgen.numerics.algebra import falling_eigh, orthogonalise, vech
+from jaxgen.numerics.optimise.implicit import optimum_tangent
 from jaxgen.numerics.optimise.newton import CONVERGED, NOT_FINITE, RUNNING, Terms, minimise
 
 RESIDUALS = ("unstructured", "constant", "none")
@@ -106,8 +107,7 @@ def wishart_fit(
     """
     require_float64(mean_squares, df, shares, phi, start)
     n, k = phi.shape
-    if residual not in RESIDUALS:
-        raise InputError(f"The residual must be one of {', '.join(RESIDUALS)}, not {residual!r}.")
+    check_choice("The residual", residual, RESIDUALS)
     layout = _Layout(n, k, min(rank, k) if isinstance(rank, int) else k, residual)
 
     last = lax.stop_gradient(mean_squares[-1])
@@ -115,7 +115,7 @@ def wishart_fit(
     size, scaled_phi = jnp.max(shares), scaling @ phi
     inverse_r, r = lax.stop_gradient(orthogonalise(scaled_phi, scaled_phi))
     whitened = small.times_transpose(small.times(scaling, mean_squares), scaling)
-    problem = _Problem(whitened, df, shares / size, scaled_phi @ inverse_r)
+    problem = _Problem(whitened, jnp.asarray(df, float), shares / size, scaled_phi @ inverse_r)
     loads = (phi != 0).any(0)[:, None] & (np.arange(k) < (k if rank is None else rank))
     free = layout.pack(loads, np.ones((n, n)))
     theta, axes, (status, evaluations) = _best(layout, tolerance, problem, size * r @ start @ r.T, free)
@@ -209,6 +209,7 @@ def _best(layout: _Layout, tolerance: float, problem: _Problem, guess: Array, fr
 def _best_jvp(layout: _Layout, tolerance: float, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     problem, _, free = primals
     theta, axes, search = _best(layout, tolerance, *primals)
-    pull = jax.jvp(lambda data: jax.grad(_deviance)(theta, data.turned(axes), layout), (problem,), (tangents[0],))[1]
-    root = small.inverse_cholesky(_held(jax.hessian(_deviance)(theta, problem.turned(axes), layout), free))
-    return (theta, axes, search), (-root.T @ (root @ (pull * free)), jnp.zeros_like(axes), jnp.zeros_like(search))
+    moved = optimum_tangent(
+        lambda at, data: _deviance(at * free, data.turned(axes), layout), theta, problem, tangents[0]
+    )
+    return (theta, axes, search), (moved, jnp.zeros_like(axes), jnp.zeros_like(search))

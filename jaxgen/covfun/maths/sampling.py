@@ -7,7 +7,7 @@ sampling covariance is that of their `vech`: (m, m), with m = n(n+1)/2.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgen.core.errors import InputError
+from jaxgen.core.checks import check_choice
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics.algebra import vech, vech_indices
 
@@ -21,8 +21,7 @@ def mean_square_covariance(mean_square: Array, df: Array | float, *, divisor: st
     paper's, and is unbiased for the variance of a diagonal entry alone. "unbiased" holds for all, and needs df >= 2.
     """
     require_float64(mean_square)
-    if divisor not in DIVISORS:
-        raise InputError(f"The divisor must be one of {', '.join(DIVISORS)}, not {divisor!r}.")
+    check_choice("The divisor", divisor, DIVISORS)
     products = _pair_products(mean_square, mean_square)
     if divisor == "unbiased":
         entries = vech(mean_square)

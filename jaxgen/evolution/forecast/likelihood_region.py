@@ -18,11 +18,11 @@ from jaxgen.core.errors import InputError
 from jaxgen.evolution.forecast.replicates import Forecast
 from jaxgen.evolution.maths.halfsib import Design, Strata, genetic_and_phenotypic, halfsib_loglik
 from jaxgen.evolution.maths.recursion import Environments
-from jaxgen.evolution.read.sections import least_eigenvalue
 from jaxgen.evolution.sources.estimates import HalfSibs
 from jaxgen.numerics import small
+from jaxgen.numerics.definite import least_eigenvalue
 from jaxgen.numerics.optimise.newton import exact_terms, minimise
-from jaxgen.results.base import Block, stored
+from jaxgen.results.report import Block
 from jaxgen.runner.replicates import run_batched
 
 MOST_GENERATIONS = 10
@@ -32,7 +32,6 @@ BARRIERS = (1.0, 0.1, 0.01, 1e-3)  # The last is the gap left to the true limit,
 NO_CEILING = 1e6
 
 
-@stored("evolution.likelihood-region")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class LikelihoodRegion:
     """How far the accepted paths reach. It is conservative, and meant as a check on the bootstrap region.

@@ -13,9 +13,11 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.timing import Stopwatch
 from jaxgen.evolution.maths import gmatrix
 from jaxgen.evolution.maths.recursion import Environments, selection_gradient
-from jaxgen.evolution.read.sections import least_eigenvalue
+from jaxgen.inference.intervals import percentile_interval
 from jaxgen.numerics import small
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.numerics.definite import least_eigenvalue
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 from jaxgen.runner.replicates import run_batched
 
 MEASURES = {
@@ -29,7 +31,6 @@ DIRECTIONS = 512  # at least, for the averages
 FIELDS = ("estimate", "se", "lower", "upper")
 
 
-@stored("jaxgen.evolvability/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Evolvability(Result):
     """What G does with one direction of selection, and with all directions on average.
@@ -109,12 +110,8 @@ def _even_directions(size: int) -> np.ndarray:
 
 def _interval(values: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """Summarise the estimate in row 0 by the replicates below it, where a value that does not exist is left out."""
-    found = np.full((len(FIELDS), values.shape[1]), np.nan)
-    found[0] = values[0]
-    for place, column in enumerate(values[1:].T):
-        if len(column := column[np.isfinite(column)]) > 1:
-            found[1:, place] = column.std(ddof=1), *np.quantile(column, [(1 - level) / 2, (1 + level) / 2])
-    return dict(zip(FIELDS, found, strict=True))
+    lower, upper, se = percentile_interval(values[1:], level)
+    return {"estimate": values[0], "se": se, "lower": lower, "upper": upper}
 
 
 def measure_evolvability(

@@ -21,13 +21,14 @@ from jaxgen.evolution.forecast.replicates import (
 )
 from jaxgen.evolution.maths.regions import SLACK
 from jaxgen.evolution.read.scenario import Observed
+from jaxgen.inference.p_values import simulated_p
 from jaxgen.numerics import small
 from jaxgen.numerics.wishart import normal_deviates, semidefinite_factor
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 from jaxgen.runner.replicates import run_batched
 
 
-@stored("jaxgen.path-test/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PathTest(Result):
     """Whether observed means agree with a predicted path.
@@ -120,7 +121,7 @@ def judge_observed(
         region = region_of(centre, on_scale(np.where(measured, seen, expected), scale), level, method)
         means = on_scale(np.where(measured, observed.means, expected), scale)
         distance = float(distance_of(means, centre, region.covariance))
-    usable = region.distances[np.isfinite(region.distances)]
+    usable = np.asarray(region.distances)[np.isfinite(region.distances)]
     failed = len(G) - len(usable)
     if not np.isfinite(region.cutoff):
         raise InputError(f"{failed:,} of {len(G):,} replicates gave no usable means, which leaves too few for a test.")
@@ -137,7 +138,7 @@ def judge_observed(
         upper=upper,
         distance=distance,
         cutoff=float(region.cutoff),
-        p=float((1 + (usable >= distance - SLACK).sum()) / (1 + len(usable))),
+        p=simulated_p(distance, usable, SLACK),
         inside=bool(distance <= region.cutoff + SLACK),
         level=level,
         ne=observed.ne,

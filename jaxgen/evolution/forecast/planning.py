@@ -9,18 +9,20 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxgen.core.checks import check_choice, check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit
 from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import progress
 from jaxgen.core.timing import Stopwatch
 from jaxgen.evolution.forecast import replicates as resampling
-from jaxgen.evolution.forecast.trajectory import check_path, require_choice
+from jaxgen.evolution.forecast.trajectory import check_path
 from jaxgen.evolution.read.scenario import SIZES, Scenario, ScenarioSource, read_scenario
 from jaxgen.evolution.sources.estimates import DEFAULT_DAM, design_of, implied_components, stated_estimate
 from jaxgen.evolution.sources.samplers import count_singular, halfsib_sampler
 from jaxgen.io.options import ReadOptions
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 Counts = int | Iterable[int] | None
 Sizes = tuple[int, int, int]
@@ -31,7 +33,6 @@ FAMILY_SIZES = (2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 30)
 SPLITS_SHOWN = 10
 
 
-@stored("jaxgen.design-halfsib/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class HalfSibPlan(Result):
     """The region to expect from each of D designs, if the stated G and P are true.
@@ -131,7 +132,7 @@ def design_halfsib(
     """
     watch = Stopwatch()
     plan = read_scenario(scenario, read)
-    require_choice("method", method, resampling.METHODS)
+    check_choice("'method'", method, resampling.METHODS)
     if fit is None:
         estimate = stated_estimate(plan)
     else:
@@ -189,10 +190,7 @@ def design_halfsib(
 
 def _counts(name: str, given: Counts, most: int = 10**6) -> list[int]:
     counts = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
-    for count in counts:
-        if isinstance(count, bool) or not isinstance(count, int | np.integer) or not 2 <= count <= most:
-            raise InputError(f"'{name}' must be whole numbers from 2 to {most:,}, not {count!r}.")
-    return sorted(set(map(int, counts)))
+    return sorted({check_whole(f"'{name}'", count, 2, most) for count in counts})
 
 
 def _grid(plan: Scenario, asked: dict[str, list[int]]) -> list[Sizes]:

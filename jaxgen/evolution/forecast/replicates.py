@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgen.core.checks import check_level
+from jaxgen.core.checks import check_level, check_seed
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.evolution.maths.recursion import Environments, log_mean_fitness, mean_path
@@ -54,11 +54,9 @@ class Conditions(NamedTuple):
 
 
 def conditions_of(landscape: Landscape, seed: int = 0) -> Conditions:
-    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise InputError(f"The seed must be a whole number of at least 0, not {seed!r}.")
     environments = Environments(landscape.start, landscape.optimum, landscape.width, landscape.share)  # type: ignore[arg-type]
     errors = landscape.start_se, landscape.optimum_se, np.sqrt(np.log1p(landscape.width_cv**2))
-    return Conditions(environments, errors if landscape.uncertain else None, np.int64(seed))
+    return Conditions(environments, errors if landscape.uncertain else None, np.int64(check_seed(seed)))
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ from jaxgen.evolution.forecast.sensitivity import Sensitivity
 from jaxgen.evolution.maths.regions import SLACK
 from jaxgen.evolution.read.scenario import OBSERVED_KEYS, Landscape, Observed, read_observed
 from jaxgen.evolution.read.sections import Section, shape_text
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 GENERATIONS_SHOWN = 20
 SIDE_BY_SIDE = 3
@@ -29,7 +30,6 @@ SAMPLERS = {
 }
 
 
-@stored("jaxgen.trajectory/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Trajectory(Result):
     """The expected means of K characters in generations 0 to T, and a region that holds the whole true path.

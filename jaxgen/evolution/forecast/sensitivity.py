@@ -12,12 +12,11 @@ from jax import Array
 from jaxgen.core.limits import check_memory
 from jaxgen.evolution.forecast.replicates import Forecast
 from jaxgen.evolution.maths.recursion import Environments
-from jaxgen.results.base import Block, stored
+from jaxgen.results.report import Block
 
 ROWS_SHOWN = 10
 
 
-@stored("evolution.sensitivity")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Sensitivity:
     """The means of the last generation against the E distinct entries of G and P. A covariance moves with its mirror.

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgen.core.checks import check_choice
 from jaxgen.core.errors import InputError
-from jaxgen.core.messages import quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
 from jaxgen.evolution.forecast import replicates as resampling
@@ -25,11 +25,6 @@ from jaxgen.io.options import ReadOptions
 from jaxgen.io.tables import Source, read_table
 
 DEFAULT_REPLICATES = 1000
-
-
-def require_choice(what: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"'{what}' must be {' or '.join(map(quoted, choices))}, not {quoted(value)}.")
 
 
 @in_float64
@@ -78,8 +73,8 @@ def trajectory(
     watch = Stopwatch()
     plan = read_scenario(scenario, read)
     scale = plan.scale if scale is None else scale
-    require_choice("scale", scale, ("raw", "log"))
-    require_choice("method", method, resampling.METHODS)
+    check_choice("'scale'", scale, ("raw", "log"))
+    check_choice("'method'", method, resampling.METHODS)
     conditions = resampling.conditions_of(plan.landscape, seed)
     has_error = fit is not None or data is not None or plan.experiment is not None or plan.landscape.uncertain
     count = DEFAULT_REPLICATES * has_error if replicates is None else replicates

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgen.core.errors import InputError
+from jaxgen.core.checks import check_choice
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics import small
 
@@ -46,10 +46,9 @@ def _select(means: Array, precision: Array, peak: Array, optimum: Array) -> tupl
 
 
 def _weights(log_fitness: Array, share: Array, selection: str) -> Array:
+    check_choice("selection", selection, ("hard", "soft"))
     if selection == "soft":
         return share
-    if selection != "hard":
-        raise InputError(f'selection must be "hard" or "soft", not {selection!r}.')
     if share.shape[-1] == 1:
         return jnp.ones(1)
     # A softmax of log share + log fitness, written so that a share of 0 has a finite gradient.

@@ -16,7 +16,6 @@ from jaxgen.core.messages import listed
 from jaxgen.evolution.read.sections import Section, shape_text
 from jaxgen.io.options import ReadOptions
 from jaxgen.io.parsing.text import read_toml, read_utf8
-from jaxgen.results.registry import stored
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -33,7 +32,6 @@ SHARES_WITHIN = 2e-3  # Three times 0.333 counts as 1.
 CHARACTER = "character (each trait in each environment)"
 
 
-@stored("evolution.landscape")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Landscape:
     """Selection in each environment, with the stated errors of its inputs."""

@@ -7,17 +7,11 @@ import numpy as np
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, nearest, quoted
+from jaxgen.numerics.definite import least_eigenvalue
 
 ASYMMETRY = 1e-6  # on the correlation scale
 NEGATIVE_BY_ROUNDING = 1e-3  # the same; a singular matrix printed to four digits stays within it
 LARGEST = 1e100
-
-
-def least_eigenvalue(matrix: np.ndarray, variances: np.ndarray | None = None) -> float:
-    """Return the least eigenvalue with each character in units of its standard deviation."""
-    variances = np.abs(np.diag(matrix)) if variances is None else variances
-    spread = np.sqrt(np.where(variances > 0, variances, variances.max() * 1e-12 or 1.0))
-    return float(np.linalg.eigvalsh(matrix / np.outer(spread, spread))[0])
 
 
 class Section:

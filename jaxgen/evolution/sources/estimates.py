@@ -7,13 +7,19 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxgen.core.errors import InputError
-from jaxgen.evolution.maths.halfsib import Design, Strata, diagonal_blocks, estimate_components, halfsib_design
-from jaxgen.evolution.maths.halfsib import expected_mean_squares as expectations
+from jaxgen.evolution.maths.halfsib import (
+    Design,
+    Strata,
+    diagonal_blocks,
+    estimate_components,
+    expected_mean_squares as expectations,
+    halfsib_design,
+)
 from jaxgen.evolution.read.records import arrange_families
 from jaxgen.evolution.read.scenario import SIZES, Scenario
-from jaxgen.evolution.read.sections import least_eigenvalue
 from jaxgen.evolution.sources.samplers import Sampler, halfsib_sampler
 from jaxgen.io.tables import Table
+from jaxgen.numerics.definite import least_eigenvalue
 
 ROUNDING = 1e-9
 DEFAULT_DAM = "The dam covariance is taken as G/4: no dominance and no common environment. 'dam_covariance' states it."

@@ -5,24 +5,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgen.core.checks import check_choice
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, nearest, quoted
+from jaxgen.core.types import PyTree
 from jaxgen.evolution.maths.halfsib import clip
 from jaxgen.evolution.read.scenario import Scenario
 from jaxgen.evolution.sources.estimates import Estimate, name_characters, unused_keys
 from jaxgen.evolution.sources.samplers import Draw, Sampler
 from jaxgen.numerics import small
 from jaxgen.numerics.wishart import normal_deviates
-from jaxgen.reml.covariance.partition import Named, Roles
-from jaxgen.reml.engines.base import Covariances
-from jaxgen.reml.resampling.interior import just_inside, well_inside
-from jaxgen.reml.resampling.samplers import make_sampler
-from jaxgen.reml.results.result import Fit
+from jaxgen.reml.resampling import g_and_p
+from jaxgen.reml.resampling.g_and_p import Fit
 from jaxgen.results.archive import load
 
 DEFAULT_SAMPLER = "refit"
@@ -67,34 +65,13 @@ def _scenario_traits(scenario: Scenario, fit: Fit) -> np.ndarray:
     return np.array(places)
 
 
-def _matrices(named: Named, roles: Roles, places: Any) -> tuple[Array, Array]:
-    """Return G and P for the fit's traits at `places` (m, n). P is the sum of all components."""
-    flat = places.reshape(-1)
-    return roles.genetic(named)[flat[:, None], flat], roles.phenotypic(named)[places[:, :, None], places[:, None, :]]
-
-
-_matrices_compiled = jax.jit(_matrices)
-
-
-def _as_draw(named: Named, usable: Array, state: Any, roles: Roles, places: Array) -> Draw:
-    G, P = _matrices(named, roles, places)
-    return Draw(jnp.where(usable, G, jnp.nan), jnp.where(usable, P, jnp.nan), False, state)
-
-
-def _refit(key: Array, truth: Covariances, data: Any) -> Draw:
-    refitter, roles, places = data
-    found = refitter.refit(refitter.objective.engine.simulate(key, truth))
-    estimate = refitter.in_chart(found.start).parameters.covariances(found.theta)
-    return _as_draw(refitter.named(found), found.converged, estimate, roles, places)
-
-
 @dataclass(frozen=True)
-class _Unnested:
-    function: Callable[..., Any]
+class _FromFit:
+    draw: Callable[[Array, PyTree, PyTree], tuple[Array, Array, PyTree]]
 
-    def __call__(self, key: Array, args: tuple[Any, ...], data: Any) -> Draw:
-        named, usable = self.function(key, *args)
-        return _as_draw(named, usable, None, *data)
+    def __call__(self, key: Array, state: PyTree, data: PyTree) -> Draw:
+        G, P, own = self.draw(key, state, data)
+        return Draw(G, P, False, own)
 
 
 def _clipped_normal(key: Array, matrices: tuple[Array, Array], directions: tuple[Array, Array]) -> Draw:
@@ -106,33 +83,20 @@ def _clipped_normal(key: Array, matrices: tuple[Array, Array], directions: tuple
     return Draw(clip(G / scale) * scale, clip(P / block_scale) * block_scale, False, None)
 
 
-@jax.jit
-def _directions_of_matrices(named: Named, directions: Named, roles: Roles, places: Array) -> tuple[Array, Array]:
-    def change(direction: Named) -> tuple[Array, Array]:
-        return jax.jvp(lambda at: _matrices(at, roles, places), (named,), (direction,))[1]
-
-    return jax.vmap(change, -1, -1)(directions)
-
-
-def _sampler(fit: Fit, places: np.ndarray, matrices: Any, name: str, method: str, draws: int) -> Sampler:
-    roles = fit._roles()
+def _sampler(fit: Fit, places: np.ndarray, matrices: PyTree, name: str, method: str, draws: int) -> Sampler:
     if name == "normal" and method == "adjusted":
-        directions = _directions_of_matrices(fit.covariances, just_inside(fit)._directions(), roles, places)
+        directions = g_and_p.error_directions(fit, places)
         return Sampler(name, _clipped_normal, matrices, directions, 40 * matrices[0].nbytes, nestable=False)
-    made = make_sampler(fit, draws, method=name)
-    if name == "normal":
-        return Sampler(name, _Unnested(made.function), made.args, (roles, places), nestable=False, **made.options)
-    refitter, truth = made.args
-    return Sampler(name, _refit, truth, (refitter, roles, places), **made.options)
+    made = g_and_p.sampler(fit, places, name, draws)
+    return Sampler(name, _FromFit(made.draw), made.state, made.data, nestable=name == "refit", **made.options)
 
 
 def estimate_of(
     fit: Fit, places: np.ndarray, characters: tuple[str, ...], sampler: str | None, method: str, draws: int
 ) -> Estimate:
     """Return the estimate for the traits at `places` (m, n), with a sampler made for about that many `draws`."""
-    if sampler not in (None, "refit", "normal"):
-        raise InputError(f"'sampler' must be 'refit' or 'normal', not {quoted(sampler)}.")
-    G, P = jax.device_get(_matrices_compiled(fit.covariances, fit._roles(), places))
+    check_choice("'sampler'", DEFAULT_SAMPLER if sampler is None else sampler, ("refit", "normal"))
+    G, P = g_and_p.estimates(fit, places)
     source = (
         _sampler(fit, places, (G, P), sampler or DEFAULT_SAMPLER, method, draws) if draws and fit.n_parameters else None
     )
@@ -155,7 +119,7 @@ def estimate_from_fit(
     places = _scenario_traits(scenario, fit)
     names = tuple(tuple(fit.traits[place] for place in row) for row in places)
     estimate = estimate_of(fit, places, name_characters(scenario, names), sampler, method, draws)
-    if estimate.sampler is not None and method == "adjusted" and (inside := well_inside(fit)) is not None:
+    if estimate.sampler is not None and method == "adjusted" and (inside := g_and_p.well_inside(fit)) is not None:
         estimate = replace(estimate, interior=estimate_of(inside, places, estimate.characters, sampler, method, draws))
     return replace(estimate, warnings=unused_keys(scenario, "the fit", "[design]" * (not planned)) + estimate.warnings)
 

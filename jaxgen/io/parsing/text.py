@@ -18,8 +18,8 @@ from typing import IO, Any
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory, limit
 from jaxgen.core.messages import listed, nearest, quoted
+from jaxgen.core.types import FilePath
 from jaxgen.io.options import ReadOptions
-from jaxgen.io.output import FilePath
 
 _BLOCK = 2**20
 _LONGEST_LINE = 256 * 2**20

@@ -9,7 +9,7 @@ from typing import Any
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit
 from jaxgen.core.messages import listed, quoted
-from jaxgen.io.output import FilePath
+from jaxgen.core.types import FilePath
 from jaxgen.io.parsing.cells import text_of
 from jaxgen.io.parsing.grid import Rows, gather
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,13 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
 from jaxgen.core.messages import listed
 from jaxgen.core.progress import progress
-from jaxgen.inference.uncertain import tidy
+from jaxgen.inference.intervals import normal_quantile
 from jaxgen.io.parsing.cells import text_of
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.results.predictions import Predictions, predictions_for
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
+from jaxgen.results.tables import tidy
 
 
 class CurvePredictions:
@@ -57,7 +57,7 @@ class CurvePredictions:
         variance = columns["se"] ** 2
         if self._extra is not None:
             variance = variance + (weights @ self._extra[rows] * weights).sum(-1).ravel()
-        reach = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(variance)
+        reach = normal_quantile(level) * np.sqrt(variance)
         limits = {"lower": columns["estimate"] - reach, "upper": columns["estimate"] + reach}
         return tidy({"id": some.ids} | axes, columns | limits)
 

@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxgen.core.checks import check_level
+from jaxgen.core.checks import check_level, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.covfun.checks import finite_array
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
 from jaxgen.inference.uncertain import Uncertain
 from jaxgen.numerics.algebra import vech
@@ -61,7 +60,7 @@ def curves(
         raise InputError(f"Curves come from a REML fit or its bootstrap, not from a {type(fit).__name__}.")
     level = 0.95 if level is None else level
     check_level(level)
-    if finite_array(step, "The step", ()) < 0:
+    if finite_array("The step", step, ()) < 0:
         raise InputError(f"The step between records cannot be negative, as {step:g} is.")
 
     values = uncertain_covariances(fit, draws)

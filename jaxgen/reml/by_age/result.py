@@ -15,17 +15,17 @@ from jaxgen.core.precision import in_float64
 from jaxgen.covfun.fitting.result import eigenfunction_blocks
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
 from jaxgen.covfun.function.response import Response, Selection
-from jaxgen.inference.uncertain import Columns, as_columns, as_rows, for_reading
 from jaxgen.numerics.bases import checked_ages, checked_span
 from jaxgen.reml.by_age.predictions import CurvePredictions
 from jaxgen.reml.by_age.variances import AgeAxis, Partition
 from jaxgen.reml.results.result import Fit
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
+from jaxgen.results.tables import Columns, as_columns, as_rows, for_reading
 
 PREDICTION_REPLICATES = 100
 
 
-@stored("jaxgen.curves/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Curves(Result):
     """The covariance functions of a REML fit, and what they imply at each age.

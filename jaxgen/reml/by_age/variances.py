@@ -8,20 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxgen.inference.uncertain import Uncertain, elementwise, ratio, tidy
+from jaxgen.inference.uncertain import Uncertain, elementwise, ratio
 from jaxgen.numerics.bases import gauss_legendre
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.results.component import Component
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
-from jaxgen.results.registry import stored
+from jaxgen.results.tables import tidy
 
 PHENOTYPIC = "phenotypic"
 # A term still belongs to the individual if a few individuals change level, as when a cow changes herd.
 SLACK = 1.1
 
 
-@stored("reml.age_axis")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class AgeAxis:
     """How the records lie along the column that the curves are functions of.

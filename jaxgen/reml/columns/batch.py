@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxgen.inference.delta import standard_error
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.covariance.partition import Roles, describe, roles_of_model
 from jaxgen.reml.covariance.structures import Patterned, Trapezoid
@@ -93,7 +94,7 @@ def fit_batch(
     singular.setdefault(RESIDUAL, np.any(list(singular.values())[len(model.random) :], axis=0))
     boundary = np.any(list(singular.values()), axis=0)
     roots = np.stack(list(map(sampling_root, found.information, boundary)))
-    errors = jax.tree.map(lambda slope: np.linalg.norm(np.einsum("c...p,cpr->c...r", slope, roots), axis=-1), slopes)
+    errors = jax.tree.map(lambda slope: standard_error(np.einsum("c...p,cpr->c...r", slope, roots)), slopes)
     for name, flags in singular.items():
         term = next((term for term in model.random if term.name == name), None)
         own = scales

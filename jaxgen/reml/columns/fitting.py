@@ -11,19 +11,19 @@ import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxgen.core.checks import check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import progress
 from jaxgen.core.timing import Stopwatch
-from jaxgen.io.output import FilePath
+from jaxgen.core.types import FilePath
+from jaxgen.inference.p_values import q_values
 from jaxgen.io.tables import ReadOptions, Source, Table, read_table
 from jaxgen.reml.columns.batch import Batch, check_design, fit_batch, least_squares_residuals, tested_block
 from jaxgen.reml.columns.result import BOUNDARY, CONVERGED, NOT_CONVERGED, SKIPPED, ColumnFits
 from jaxgen.reml.covariance.parameters import RESIDUAL
 from jaxgen.reml.estimation.problem import Problem, make_problem
-from jaxgen.reml.fitting import MOST_STARTS
+from jaxgen.reml.estimation.starts import check_starts
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.results.component import Estimate
 from jaxgen.reml.specification.build import build_model
@@ -63,7 +63,7 @@ def fit_columns(
         relatives: `pedigree`, `kinship`, `markers`, `relationships`, `groups`, `blend` and `tune`, as for `fit`.
     """
     watch, parsed = Stopwatch(), parse_formula(formula)
-    check_whole("starts", 1 if starts is None else starts, 1, MOST_STARTS)
+    check_starts(starts)
     table, tested = read_table(data, read), parsed.term(term).name
     names = _chosen(table, columns, _other_columns(parsed))
     values = table.matrix(names).T
@@ -222,11 +222,6 @@ def _collect(
 
     statistic = arrays["statistic",]
     p = np.where(statistic < refit.TOLERANCE, 1.0, chdtrc(1, statistic) / 2)
-    q = p.copy()
-    if (known := np.isfinite(p)).any():
-        from scipy.stats import false_discovery_control
-
-        q[known] = false_discovery_control(p[known])
     return {
         "traits": shown.model.traits,
         "columns": np.array(names, object),
@@ -241,7 +236,7 @@ def _collect(
         "tested": tested,
         "statistic": statistic,
         "p": p,
-        "q": q,
+        "q": q_values(p),
     }
 
 

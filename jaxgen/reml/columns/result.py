@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxgen.reml.results.component import Estimate
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 CONVERGED, BOUNDARY, NOT_CONVERGED, SKIPPED = "converged", "boundary", "not converged", "skipped"
 PRINTED_ROWS = 10
 
 
-@stored("jaxgen.columns/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ColumnFits(Result):
     """One fit for each column. Every array has a first axis over `columns`, and NaN where there is no value.

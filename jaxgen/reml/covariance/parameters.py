@@ -1,7 +1,7 @@
 """The map from one parameter vector to every covariance of a model. Blocks are the random terms, then the residuals."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +10,17 @@ from jax import Array
 from jaxgen.core.shapes import pytree, static
 from jaxgen.numerics import small
 from jaxgen.reml.covariance.structures import AnyStructure, Chart
-from jaxgen.reml.engines.base import Covariances
 
 RESIDUAL, RESIDUAL_CURVE = "residual", "residual.curve"
+
+
+class Covariances(NamedTuple):
+    """A point at which to evaluate. An engine reads each random term from `factors` or from `matrices`."""
+
+    factors: tuple[Array, ...]  # per random term, (q, m)
+    matrices: tuple[Array, ...]  # per random term, (q, q): the factor times its transpose
+    residual: Array  # (classes, k, k)
+    curve: Array | None  # (k, basis size): coefficients of the log of a multiplier on each residual variance
 
 
 @pytree

@@ -9,22 +9,24 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxgen.core.checks import check_choice
 from jaxgen.core.compiling import host_jit
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
+from jaxgen.numerics.optimise.implicit import sensitivity
 from jaxgen.reml.diagnostics.targets import Quantity, Target, targets
-from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at, sensitivity
+from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
 from jaxgen.reml.results.restore import restore
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.model import Model
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 SHOWN = 10
 _GROUPINGS = {"family": ["sire", "dam"], "sire": ["sire"], "dam": ["dam"], "id": ["id"]}
 
 
-@stored("jaxgen.influence/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Influence(Result):
     """How one estimate would move with each observation. `records()` and `families()` give the tables.
@@ -44,8 +46,7 @@ class Influence(Result):
 
     def families(self, by: str = "family") -> pd.DataFrame:
         """Influence summed over each full-sib `family`, or over each `sire`, `dam` or `id`."""
-        if by not in _GROUPINGS:
-            raise InputError(f"Influence is summed by {', '.join(_GROUPINGS)}, not by {by!r}.")
+        check_choice("The grouping of influence", by, _GROUPINGS)
         if _GROUPINGS[by][0] not in self.columns:
             raise InputError(f"Summing by {by} needs a pedigree, and this fit has none. Sum by id.")
         table = pd.DataFrame(self.columns).dropna(subset=_GROUPINGS[by], how="all")
@@ -104,7 +105,7 @@ def influence(fit: Fit, quantity: Quantity | None = None, *, term: str | None = 
 def _slopes(likelihood: Likelihood, target: Target) -> tuple[Array, Array]:
     value, pull = jax.value_and_grad(lambda theta: target(likelihood.covariances(theta)))(likelihood.start)
     y, back = jax.vjp(likelihood._arranged, likelihood.records)
-    return value, back(jnp.tensordot(pull, sensitivity(likelihood._objective, likelihood.start, y), 1))[0]
+    return value, back(jnp.tensordot(pull, sensitivity(likelihood._objective.criterion, likelihood.start, y), 1))[0]
 
 
 def _owners(fit: Fit, model: Model) -> dict[str, np.ndarray]:

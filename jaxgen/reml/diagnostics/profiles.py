@@ -6,12 +6,11 @@ best one with that value of the function, and so a point of the profile. The anc
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.special import ndtri
 
 from jaxgen.core.checks import check_level
 from jaxgen.core.compiling import quick_jit
@@ -19,23 +18,23 @@ from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import Bar, progress
 from jaxgen.core.shapes import pytree
 from jaxgen.core.timing import Stopwatch
+from jaxgen.inference.delta import propagate
+from jaxgen.inference.intervals import normal_quantile
+from jaxgen.inference.profile import LimitSearch, ProfilePoint
 from jaxgen.reml.covariance.partition import Named
 from jaxgen.reml.diagnostics.targets import Quantity, Target, targets
 from jaxgen.reml.estimation.objective import Objective
 from jaxgen.reml.estimation.problem import Point, Problem
 from jaxgen.reml.estimation.search import climb
 from jaxgen.reml.estimation.starts import Start
-from jaxgen.reml.results.delta import propagate
 from jaxgen.reml.results.restore import restore
 from jaxgen.reml.results.result import Fit
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 STIFFNESS = 5.0  # of the spring, against the likelihood's own curvature
-PRECISION = 2e-3  # in standard deviations
-MOST_POINTS = 24  # on each side
 
 
-@stored("reml.profile_interval")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ProfileInterval:
     """A limit is NaN if it was not found.
@@ -54,7 +53,6 @@ class ProfileInterval:
     statistics: np.ndarray
 
 
-@stored("jaxgen.profile/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Profile(Result):
     """`intervals` maps a name, such as "heritability(weight)", to its `estimate`, `lower` and `upper`."""
@@ -92,16 +90,6 @@ class Spring:
         return pull if self.other is None else pull + self.other(named, factors)
 
 
-class _Stop(NamedTuple):
-    """One point of a profile."""
-
-    anchor: float
-    value: float
-    deviance: float
-    point: Point
-    converged: bool
-
-
 @in_float64
 def profile(fit: Fit, quantity: Quantity | None = None, *, term: str | None = None, level: float = 0.95) -> Profile:
     """Return likelihood-ratio intervals. Unlike delta-method ones they may be lopsided, and stay inside the bounds.
@@ -119,10 +107,8 @@ def profile(fit: Fit, quantity: Quantity | None = None, *, term: str | None = No
     problem, point = restore(fit, fits=10 * len(wanted))
     with watch.solving(), progress("Profile points") as bar:
         for name, target in wanted.items():
-            intervals[name], stops = _interval(fit, problem, point, target, float(ndtri(0.5 + level / 2)), bar)
-            if not (
-                all(stop.converged for stop in stops) and np.isfinite(intervals[name].lower + intervals[name].upper)
-            ):
+            intervals[name], found = _interval(fit, problem, point, target, normal_quantile(level), bar)
+            if not found:
                 converged = False
                 warnings.append(f"The profile of {name} did not converge everywhere. Prefer the bootstrap.")
             if intervals[name].statistics.min() < -1e-2:
@@ -149,55 +135,34 @@ _value_and_error = quick_jit(propagate)
 
 def _interval(
     fit: Fit, problem: Problem, point: Point, target: Target, z: float, bar: Bar
-) -> tuple[ProfileInterval, list[_Stop]]:
+) -> tuple[ProfileInterval, bool]:
+    """Return the interval, and whether every refit converged and both limits were found."""
     estimate, scale = map(float, _value_and_error(target, fit.covariances, fit._directions()))
     # On the boundary the error is zero or mere rounding, so see how far a step away from it moves the value.
     away = abs(float(_value(target, *problem.locate(point, 0.3))) - estimate)
     if not scale > 1e-4 * np.fmax(abs(estimate), away):
         scale = away if away > 1e-6 * abs(estimate) else 0.1 * abs(estimate) or 1.0
 
-    def stop_at(anchor: float, near: Point) -> _Stop:
+    def refit(anchor: float, near: Point, least: float) -> ProfilePoint[Point]:
         spring = Spring(target, np.float64(anchor), np.float64(scale), problem.penalty)
         peak = climb(problem.with_penalty(spring), Start("profile", near))
         value = float(_value(target, replace(peak.objective, penalty=problem.penalty), peak.theta))
         bar.advance()
         deviance = float(peak.terms.value) - STIFFNESS * ((value - anchor) / scale) ** 2
-        return _Stop(anchor, value, deviance, peak.point, peak.converged)
+        return ProfilePoint(anchor, value, deviance - least, peak.point, peak.converged)
 
-    top = stop_at(estimate, point)
-    (lower, low_edge, below), (upper, high_edge, above) = (_limit(stop_at, top, side * scale, z) for side in (-1, 1))
-    stops = sorted([top, *below, *above], key=lambda stop: stop.value)
+    top = refit(estimate, point, 0.0)
+    least, top = top.statistic, top._replace(statistic=0.0)
+    lower, upper = (LimitSearch(top, side * z * scale / 2, z) for side in (-1, 1))
+    for search in (lower, upper):
+        while not search.done:
+            search.record(refit(search.target, search.inside.start, least))
+    points = sorted([top, *lower.points, *upper.points], key=lambda one: one.value)
     return ProfileInterval(
         estimate=estimate,
-        lower=min(lower, estimate),
-        upper=max(upper, estimate),
-        at_edge=(low_edge, high_edge),
-        values=np.array([stop.value for stop in stops]),
-        statistics=np.array([stop.deviance - top.deviance for stop in stops]),
-    ), stops
-
-
-def _limit(stop_at: Any, top: _Stop, step: float, z: float) -> tuple[float, bool, list[_Stop]]:
-    """Return the limit on the side of `step`, whether it is an edge, and the points visited."""
-
-    def distance(stop: _Stop) -> float:
-        return float(np.sqrt(max(stop.deviance - top.deviance, 0.0)))
-
-    inside, outside, stops = top, None, []
-    anchor = top.anchor + z * step / 2
-    for count in range(MOST_POINTS):
-        stops.append(stop := stop_at(anchor, inside.point))
-        if distance(stop) > z:
-            outside = stop
-        elif outside is None and inside is not top and abs(stop.value - inside.value) < 1e-5 * abs(step):
-            return (stop.value if abs(stop.value) > 1e-6 * abs(step) else 0.0), True, stops
-        else:
-            inside = stop
-        if outside is None:
-            anchor = top.anchor + (anchor - top.anchor) * np.clip(1.1 * z / max(distance(stop), 1e-9), 1.3, 3)
-            continue
-        share = (z - distance(inside)) / (distance(outside) - distance(inside))
-        if abs(distance(stop) - z) < PRECISION or abs(outside.anchor - inside.anchor) < PRECISION * abs(step):
-            return inside.value + share * (outside.value - inside.value), False, stops
-        anchor = inside.anchor + (0.5 if count % 4 == 3 else share) * (outside.anchor - inside.anchor)
-    return np.nan, False, stops
+        lower=min(lower.limit, estimate),
+        upper=max(upper.limit, estimate),
+        at_edge=(lower.at_edge, upper.at_edge),
+        values=np.array([one.value for one in points]),
+        statistics=np.array([one.statistic for one in points]),
+    ), all(one.converged for one in points) and bool(np.isfinite(lower.limit + upper.limit))

@@ -6,14 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 from jax import Array
 
-
-class Covariances(NamedTuple):
-    """A point at which to evaluate. An engine reads each random term from `factors` or from `matrices`."""
-
-    factors: tuple[Array, ...]  # per random term, (q, m)
-    matrices: tuple[Array, ...]  # per random term, (q, q): the factor times its transpose
-    residual: Array  # (classes, k, k)
-    curve: Array | None  # (k, basis size): coefficients of the log of a multiplier on each residual variance
+from jaxgen.reml.covariance.parameters import Covariances
 
 
 class FixedSolution(NamedTuple):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxgen.core.checks import check_choice
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
 from jaxgen.relatives.relationship import RIDGE, MatrixRelationship
@@ -70,8 +71,7 @@ def build_engine(
 
     Without `records` the engine need only fit what it simulates, which saves the spectral one its eigenvectors.
     """
-    if name not in ENGINES:
-        raise InputError(f"There is no engine {name!r}. Choose one of {', '.join(ENGINES)}.")
+    check_choice("The engine", name, ENGINES)
     sizes, layout = _Sizes(model, widths, parameters), None
     if predicting and any(term.groups is not None for term in model.random):
         name = "sparse"

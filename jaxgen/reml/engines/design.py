@@ -11,7 +11,7 @@ from jaxgen.core.shapes import SMALL, padded, pytree, size_class, static, tight_
 from jaxgen.numerics import small
 from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, take
 from jaxgen.relatives.relationship import MatrixRelationship
-from jaxgen.reml.engines.base import Covariances
+from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.engines.relationships import Operator, on_device
 from jaxgen.reml.specification.model import Model, RandomTerm
 

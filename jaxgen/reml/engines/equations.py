@@ -18,7 +18,8 @@ from jaxgen.numerics import dense, small
 from jaxgen.numerics.sparse import factor as sparse
 from jaxgen.numerics.sparse.plan import Plan
 from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, take
-from jaxgen.reml.engines.base import Covariances, Engine, FixedSolution
+from jaxgen.reml.covariance.parameters import Covariances
+from jaxgen.reml.engines.base import Engine, FixedSolution
 from jaxgen.reml.engines.design import Design
 
 MOST_UNROLLED = 8

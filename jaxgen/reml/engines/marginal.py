@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxgen.core.shapes import padded, pytree, tight_class
 from jaxgen.numerics import dense
-from jaxgen.reml.engines.base import Covariances, Engine, FixedSolution
+from jaxgen.reml.covariance.parameters import Covariances
+from jaxgen.reml.engines.base import Engine, FixedSolution
 from jaxgen.reml.engines.border import Border
 from jaxgen.reml.engines.design import Design
 from jaxgen.reml.specification.model import Model, RandomTerm

@@ -15,7 +15,8 @@ from jax import Array
 
 from jaxgen.core.shapes import padded, pytree, tight_class
 from jaxgen.numerics import small
-from jaxgen.reml.engines.base import Covariances, Engine, FixedSolution
+from jaxgen.reml.covariance.parameters import Covariances
+from jaxgen.reml.engines.base import Engine, FixedSolution
 from jaxgen.reml.engines.border import Border
 from jaxgen.reml.specification.model import Model
 

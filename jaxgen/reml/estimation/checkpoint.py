@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.output import FilePath, atomic_write
+from jaxgen.core.types import FilePath
+from jaxgen.io.output import atomic_write
 from jaxgen.reml.estimation.problem import Problem
 from jaxgen.reml.estimation.search import Peak
 

@@ -1,24 +1,17 @@
 """The restricted likelihood, and its maximum, as ordinary JAX functions."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxgen.core.precision import in_float64, require_float64
+from jaxgen.core.precision import require_float64
 from jaxgen.core.shapes import pytree, static
-from jaxgen.io.tables import ReadOptions, Source
-from jaxgen.numerics import dense
-from jaxgen.reml.covariance.structures import Structure
-from jaxgen.reml.estimation import starts
+from jaxgen.numerics.optimise.implicit import optimum_tangent
 from jaxgen.reml.estimation.objective import Objective
-from jaxgen.reml.estimation.problem import LEAST_COLUMN, Point, Problem, make_problem
-from jaxgen.reml.fitting import given_covariances
-from jaxgen.reml.specification.build import build_model
-from jaxgen.reml.specification.inputs import read_inputs
+from jaxgen.reml.estimation.problem import Point, Problem
 
 
 @pytree
@@ -80,51 +73,12 @@ class Likelihood:
         return self._objective.engine.arrange(jnp.where(jnp.isnan(self.records), 0.0, records - self._offset))
 
 
-@in_float64
-def likelihood(
-    formula: str,
-    data: Source,
-    *,
-    covariances: Any = None,
-    structures: Mapping[str, Structure] | None = None,
-    engine: str = "auto",
-    start: Any = None,
-    read: ReadOptions | None = None,
-    **relatives: Any,
-) -> Likelihood:
-    """Return a model's likelihood as a JAX function, without fitting it. The arguments are those of `fit`.
-
-    `relatives` are `pedigree`, `kinship`, `markers`, `relationships`, `groups`, `blend` and `tune`.
-    """
-    model = build_model(read_inputs(formula, data, read=read, **relatives))
-    held, first = (given_covariances(source, model, read) for source in (covariances, start))
-    problem = make_problem(model, engine=engine, held=held, structures=structures)
-    if first:
-        return likelihood_at(problem, starts.from_covariances(problem, first).point)
-    return likelihood_at(problem, next(starts.starts(problem)).point, LEAST_COLUMN)
-
-
 def likelihood_at(problem: Problem, point: Point, least: float = 0.0) -> Likelihood:
     model, (objective, theta) = problem.model, problem.locate(point, least)
     return Likelihood(theta, model.y, model.rows, objective, model.fixed.matrix @ problem.rough.fixed, model.traits)
 
 
 _deviance = jax.jit(Objective.deviance)
-
-
-def sensitivity(objective: Objective, theta: Array, y: Array) -> Array:
-    """Return d theta / d y at a maximum, (p, *y.shape). The gradient stays zero, so it is -H^-1 d(gradient)/dy."""
-
-    def criterion(theta: Array, y: Array) -> Array:
-        return objective.deviance(theta, y) + (0.0 if objective.penalty is None else objective.penalty_at(theta))
-
-    def change(unit: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda at: jax.grad(criterion, (0, 1))(at, y), (theta,), (unit,))[1]
-
-    # One direction at a time, so that memory stays that of one factorisation.
-    hessian, mixed = lax.map(change, jnp.eye(len(theta)))
-    factor = dense.cholesky((hessian + hessian.T) / 2 + 1e-9 * jnp.eye(len(theta)))
-    return -dense.solve_upper(factor, dense.solve_lower(factor, mixed.reshape(len(theta), -1))).reshape(mixed.shape)
 
 
 @jax.custom_jvp
@@ -137,7 +91,7 @@ def _implicit_maximum(objective: Objective, start: Array, y: Array) -> Array:
 def _implicit_maximum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     objective, _, y = primals
     theta = _implicit_maximum(*primals)
-    return theta, jnp.tensordot(sensitivity(objective, theta, y), tangents[2], y.ndim)
+    return theta, optimum_tangent(objective.criterion, theta, y, tangents[2])
 
 
 _maximise = jax.jit(_implicit_maximum)

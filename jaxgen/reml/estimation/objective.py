@@ -12,8 +12,8 @@ from jaxgen.core.shapes import pytree
 from jaxgen.numerics import small
 from jaxgen.numerics.optimise import newton as optimise
 from jaxgen.numerics.optimise.newton import Minimum, Terms
-from jaxgen.reml.covariance.parameters import Parameters
-from jaxgen.reml.engines.base import Covariances, Engine, FixedSolution
+from jaxgen.reml.covariance.parameters import Covariances, Parameters
+from jaxgen.reml.engines.base import Engine, FixedSolution
 
 
 class Details(NamedTuple):
@@ -42,6 +42,10 @@ class Objective:
     def penalty_at(self, theta: Array) -> Array:
         covariances = self.parameters.covariances(theta)
         return self.penalty(self.parameters.named(covariances), covariances.factors)
+
+    def criterion(self, theta: Array, y: Array) -> Array:
+        """Return what a fit minimises: the deviance with any penalty."""
+        return self.deviance(theta, y) + (0.0 if self.penalty is None else self.penalty_at(theta))
 
     def evaluate(self, theta: Array, y: Array) -> tuple[Terms, Details]:
         """One factorisation gives the value, the gradient and the average information."""

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxgen.core.compiling import host_jit, quick_jit
+from jaxgen.core.errors import InputError
 from jaxgen.numerics.optimise import newton as optimise
 from jaxgen.numerics.optimise.lbfgs import descend
 from jaxgen.numerics.optimise.newton import Terms
@@ -108,6 +109,18 @@ def climb(
         objective, theta = problem.locate(peak.point)
         if peak.status == optimise.STALLED:
             theta = descend(value_and_gradient, theta, FIRST_ORDER_EVALUATIONS)
+
+
+def best_peak(peaks: list[Peak]) -> Peak:
+    """Among those that reached the highest maximum, prefer one that converged, then the earliest."""
+    finite = [peak for peak in peaks if peak.status != optimise.NOT_FINITE]
+    if not finite:
+        raise InputError(
+            "The likelihood is not finite at the starting values. Check any given covariances or structure, and look "
+            "for traits that are sums of others."
+        )
+    least = min(peak.terms.value for peak in finite)
+    return min(finite, key=lambda peak: (peak.terms.value > least + 1e-5, not peak.converged))
 
 
 def _component_of_parameters(problem: Problem, size: int) -> np.ndarray:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgen.core.checks import check_whole
 from jaxgen.reml.covariance.parameters import RESIDUAL
 from jaxgen.reml.covariance.structures import Trapezoid, principal_factor
 from jaxgen.reml.estimation.blocks import Block, check_order
 from jaxgen.reml.estimation.problem import Point, Problem
 
-MOST_STARTS = 8
+MOST_STARTS, MOST_DEFAULT_STARTS = 1000, 8
 # Further starts are tried by default while all of them together cost less than this: some ten seconds.
 BUDGET_FLOPS, EVALUATIONS_PER_START = 4e11, 20
 
@@ -22,10 +23,14 @@ class Start(NamedTuple):
     stepwise: bool = False  # free the components one at a time (Kirkpatrick & Meyer 2004)
 
 
+def check_starts(starts: int | None) -> None:
+    check_whole("starts", 1 if starts is None else starts, 1, MOST_STARTS)
+
+
 def default_count(problem: Problem) -> int:
     if not any(block.reduced for block in problem.blocks):
         return 1
-    return int(np.clip(BUDGET_FLOPS / (EVALUATIONS_PER_START * problem.built.flops), 1, MOST_STARTS))
+    return int(np.clip(BUDGET_FLOPS / (EVALUATIONS_PER_START * problem.built.flops), 1, MOST_DEFAULT_STARTS))
 
 
 def starts(problem: Problem, given: Start | None = None) -> Iterator[Start]:

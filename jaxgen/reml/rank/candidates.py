@@ -15,9 +15,8 @@ from jaxgen.reml.estimation.blocks import Block, make_blocks
 from jaxgen.reml.estimation.estimability import check_estimable
 from jaxgen.reml.estimation.moment_estimates import rough_estimates
 from jaxgen.reml.estimation.problem import Point, Problem, make_problem
-from jaxgen.reml.estimation.search import Peak, climb
+from jaxgen.reml.estimation.search import Peak, best_peak, climb
 from jaxgen.reml.estimation.starts import Start
-from jaxgen.reml.fitting import best_peak
 from jaxgen.reml.resampling.submodel import Narrowed, can_narrow, narrowed
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.formula.parsing import Formula

@@ -10,20 +10,21 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtrc
 
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_choice, check_replicates, check_seed, check_whole
 from jaxgen.core.errors import InputError
-from jaxgen.core.limits import check_limit
 from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import progress
 from jaxgen.core.timing import Stopwatch
-from jaxgen.io.output import FilePath
+from jaxgen.core.types import FilePath
+from jaxgen.inference.p_values import simulated_p
 from jaxgen.io.tables import ReadOptions, Source
-from jaxgen.reml.covariance.parameters import RESIDUAL
+from jaxgen.reml.covariance.parameters import RESIDUAL, Covariances
 from jaxgen.reml.covariance.structures import Structure
-from jaxgen.reml.engines.base import Covariances, Engine
+from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.estimation.problem import Point, Problem
 from jaxgen.reml.estimation.search import Peak
-from jaxgen.reml.fitting import MOST_STARTS, given_covariances
+from jaxgen.reml.estimation.starts import check_starts
+from jaxgen.reml.fitting import given_covariances
 from jaxgen.reml.rank import candidates as ladder
 from jaxgen.reml.rank.candidates import Rung
 from jaxgen.reml.rank.result import RankChoice, RankFit, RankTest
@@ -75,14 +76,11 @@ def choose_rank(
         relatives: `pedigree`, `kinship`, `markers`, `relationships`, `groups`, `blend` and `tune`, as for `fit`.
     """
     watch = Stopwatch()
-    if compare not in ("rank", "order"):
-        raise InputError(f"compare is 'rank' or 'order', not {compare!r}.")
-    for name, value, most in (("largest", largest, 10**4), ("starts", starts, MOST_STARTS)):
-        check_whole(name, 1 if value is None else value, 1, most)
-    check_whole("replicates", replicates or 1, 1, 2**32)
-    check_limit("replicates", replicates or 0)
-    if not isinstance(seed, int | np.integer) or not 0 <= seed < 2**63:
-        raise InputError(f"The seed must be a whole number of 0 or more, not {seed!r}.")
+    check_choice("compare", compare, ("rank", "order"))
+    check_whole("largest", 1 if largest is None else largest, 1, 10**4)
+    check_starts(starts)
+    check_replicates(replicates or 0, 0, "replicates")
+    check_seed(seed)
     parsed = parse_formula(formula)
     term = parsed.term(term).name
     inputs = read_inputs(formula, data, read=read, **relatives)
@@ -214,15 +212,9 @@ def _test(lower: RankFit, upper: RankFit, simulated: np.ndarray, nested: bool) -
         statistic=statistic,
         df=df,
         p_chi_square=float(chdtrc(df, statistic)) if nested and df > 0 else np.nan,
-        p_bootstrap=bootstrap_p(statistic, simulated),
+        p_bootstrap=simulated_p(statistic, simulated, refit.SAME_MAXIMUM),
         simulated=simulated,
     )
-
-
-def bootstrap_p(statistic: float, simulated: np.ndarray) -> float:
-    """The data count as one more replicate (Davison & Hinkley 1997), and so do ties, which are common at zero."""
-    used = simulated[np.isfinite(simulated)]
-    return (1 + int((used >= statistic - refit.SAME_MAXIMUM).sum())) / (1 + len(used)) if len(used) else np.nan
 
 
 def _warnings(rungs: list[Rung], fits: list[RankFit], compare: str, term: str, count: int) -> list[str]:

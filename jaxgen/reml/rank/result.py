@@ -16,12 +16,12 @@ from jaxgen.reml.fitting import solve
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.inputs import Inputs
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 TEST_LEVEL = 0.05
 
 
-@stored("reml.rank_test")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RankTest:
     """The likelihood-ratio test of one model against the next smaller one.
@@ -39,7 +39,6 @@ class RankTest:
     simulated: np.ndarray
 
 
-@stored("reml.rank_fit")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RankFit:
     """One of the models compared.
@@ -68,7 +67,6 @@ class RankFit:
         return -2 * self.loglik + 2 * self.n_parameters
 
 
-@stored("jaxgen.rank/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RankChoice(Result):
     """Fits of one term at rising ranks, or at rising orders of its basis.

@@ -6,13 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgen.core.checks import check_level, check_whole
+from jaxgen.core.checks import check_level, check_replicates
 from jaxgen.core.errors import InputError
-from jaxgen.core.limits import check_limit
 from jaxgen.core.messages import listed
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.io.output import FilePath
+from jaxgen.core.types import FilePath
 from jaxgen.reml.covariance.partition import Named, Roles
 from jaxgen.reml.resampling.bootstrap_result import MOST_FAILED, Bootstrap, with_estimate
 from jaxgen.reml.resampling.intervals import Function, component_intervals, summarise
@@ -55,8 +54,7 @@ def bootstrap(
     watch, level = Stopwatch(), check_level(level)
     if not isinstance(fit, Fit):
         raise InputError(f"The bootstrap takes a REML fit, not a {type(fit).__name__}. Open a saved one with load.")
-    check_whole("replicates", replicates, 1, 2**32)
-    check_limit("replicates", replicates)
+    check_replicates(replicates, 1, "replicates")
     for name, function in (functions or {}).items():
         if not jax.tree_util.all_leaves([function({term: one.copy() for term, one in fit.covariances.items()})]):
             raise InputError(f"The function {name} must return one number or one array.")

@@ -12,14 +12,14 @@ from jaxgen.core.checks import check_level
 from jaxgen.core.precision import in_float64
 from jaxgen.reml.resampling.intervals import ComponentIntervals, Function, Interval, over_replicates, summarise
 from jaxgen.reml.results.result import Fit
-from jaxgen.results.base import Block, Result, plain, stored
+from jaxgen.results.base import Result, plain
+from jaxgen.results.report import Block
 
 MOST_FAILED = 0.05  # With a larger share of failed refits, the tails of an interval may be the missing ones.
 MOST_PRINTED_COMPONENTS = 3
 _COLUMNS = ("estimate", "lower", "upper", "se", "bias")
 
 
-@stored("jaxgen.bootstrap/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Bootstrap(Result):
     """Replicates of a fit's covariances, and the intervals that they give.

@@ -1,6 +1,5 @@
 """Percentile intervals from replicates (Efron & Tibshirani 1993), for what a fit reports and for any function."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,15 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgen.inference.intervals import percentile_interval
 from jaxgen.reml.results.component import Component
-from jaxgen.results.registry import stored
 
 Function = Callable[[Mapping[str, Any]], Any]
 
 ROUNDING = 1e-12  # of the largest eigenvalue
 
 
-@stored("reml.interval")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Interval:
     """A number or an array, with what the replicates say about it. What does not exist is NaN.
@@ -37,7 +35,6 @@ class Interval:
     used: Any
 
 
-@stored("reml.component_intervals")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ComponentIntervals:
     """One term's intervals. Eigenvectors are in columns, with each replicate's signs aligned to the fit's."""
@@ -51,14 +48,11 @@ class ComponentIntervals:
 
 def summarise(estimate: Any, replicates: np.ndarray, level: float) -> Interval:
     """`replicates` has a leading axis, and NaN where a replicate has no value."""
-    estimate, known = np.asarray(estimate, float), np.isfinite(replicates)
-    if not len(replicates):
-        replicates, known = np.full((1, *estimate.shape), np.nan), np.zeros((1, *estimate.shape), bool)
-    values, tail = np.where(known, replicates, np.nan), (1 - level) / 2
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        lower, upper = np.nanquantile(values, [tail, 1 - tail], axis=0, method="weibull").reshape(2, *estimate.shape)
-        se, bias = np.nanstd(values, axis=0, ddof=1), np.nanmean(values, axis=0) - estimate
-    return Interval(estimate=estimate[()], lower=lower[()], upper=upper[()], se=se[()], bias=bias, used=known.sum(0))
+    estimate, used = np.asarray(estimate, float)[()], (~np.isnan(replicates)).sum(0)
+    lower, upper, se = (part[()] for part in percentile_interval(replicates, level))
+    with np.errstate(invalid="ignore"):
+        bias = np.nansum(replicates, 0) / used - estimate
+    return Interval(estimate=estimate, lower=lower, upper=upper, se=se, bias=bias, used=used)
 
 
 def describe_replicates(part: Component, matrices: np.ndarray) -> dict[str, np.ndarray]:

@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.shapes import pytree
-from jaxgen.io.output import FilePath
+from jaxgen.core.types import FilePath
 from jaxgen.numerics import small
+from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.covariance.structures import Held
-from jaxgen.reml.engines.base import Covariances, Engine
+from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.spectral import Spectral
 from jaxgen.reml.estimation.objective import Objective
 from jaxgen.reml.estimation.problem import Point, Problem

@@ -7,12 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_choice
 from jaxgen.core.errors import InputError
 from jaxgen.numerics import small
-from jaxgen.reml.covariance.parameters import RESIDUAL_CURVE
-from jaxgen.reml.engines.base import Covariances
-from jaxgen.reml.fitting import MOST_STARTS
+from jaxgen.reml.covariance.parameters import RESIDUAL_CURVE, Covariances
+from jaxgen.reml.estimation.starts import check_starts
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.refit import Refitter
 from jaxgen.reml.results.restore import restore
@@ -51,13 +50,12 @@ def make_sampler(
     fit: Fit, replicates: int, *, method: str = "refit", engine: str = "auto", starts: int | None = None
 ) -> Sampler:
     """Prepare for about `replicates` draws. Call it, and run the sampler, in float64."""
-    if method not in METHODS:
-        raise InputError(f"There is no bootstrap method {method!r}. Choose 'refit' or 'normal'.")
+    check_choice("The bootstrap method", method, METHODS)
     if fit.n_parameters == 0:
         raise InputError("Every covariance of this fit was held at a given value, so there is nothing to resample.")
     if method == "normal":
         return _normal(fit)
-    check_whole("starts", 1 if starts is None else starts, 1, MOST_STARTS)
+    check_starts(starts)
     problem, point = restore(fit, engine=engine, fits=replicates, simulating=True, records=False)
     always = starts or refit.default_starts(problem)
     points = [point, *refit.other_points(problem, max(always - 1, refit.SPARE_STARTS))]

@@ -9,7 +9,8 @@ from scipy.special import chdtrc
 
 from jaxgen.core.errors import InputError
 from jaxgen.reml.results.result import Fit
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 CAVEAT = (
     "Each test compares a fit with the one above it, and holds only if that one is a special case of it. "
@@ -17,7 +18,6 @@ CAVEAT = (
 )
 
 
-@stored("jaxgen.compare/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Comparison(Result):
     """`table()` has a row for each fit, from the fewest parameters to the most."""

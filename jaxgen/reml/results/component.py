@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxgen.numerics.bases import Basis
-from jaxgen.results.registry import stored
 
 
-@stored("reml.estimate")
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A number or an array, with its delta-method standard error. An error that does not exist is NaN."""
@@ -18,7 +16,6 @@ class Estimate:
     se: Any
 
 
-@stored("reml.component")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Component:
     """One term's q x q covariance. Errors are NaN for a term that was held or that ended on the boundary.
@@ -64,7 +61,6 @@ class Component:
     parameters: Estimate | None = None
 
 
-@stored("reml.variance_curve")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VarianceCurve:
     """At an age, trait t's residual variance is multiplied by exp(coefficients[t] @ basis.values(age))."""
@@ -76,7 +72,6 @@ class VarianceCurve:
     spread: np.ndarray  # (k, basis size, p), as in `Component`
 
 
-@stored("reml.wald")
 @dataclass(frozen=True, eq=False)
 class WaldTest:
     """The test that all of a fixed term's effects on a trait are zero, given the other terms. It is asymptotic."""
@@ -88,7 +83,6 @@ class WaldTest:
     p: float
 
 
-@stored("reml.fixed")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FixedEffects:
     """`estimate` and `se` are (names, traits), and NaN where a trait lacks the effect."""

@@ -6,14 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgen.core.compiling import quick_jit
+from jaxgen.core.types import PyTree
+from jaxgen.inference.delta import propagate, square_directions, standard_error
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
-from jaxgen.reml.covariance.partition import roles_of_model, typical_ages
+from jaxgen.reml.covariance.partition import Named, Roles, roles_of_model, typical_ages
 from jaxgen.reml.covariance.structures import Held, Patterned, Trapezoid
 from jaxgen.reml.estimation.blocks import Block
 from jaxgen.reml.estimation.problem import Problem
 from jaxgen.reml.estimation.search import Peak
 from jaxgen.reml.results.component import Component, Estimate, VarianceCurve
-from jaxgen.reml.results.delta import reported_quantities, square_directions
 from jaxgen.reml.specification.model import RandomTerm
 
 # A component with less than this share of the phenotypic covariance is at zero.
@@ -54,7 +56,7 @@ def estimates(problem: Problem, peak: Peak) -> Estimates:
     for index, (block, (factor, rank, boundary)) in enumerate(zip(problem.blocks, shapes, strict=True)):
         own, floor = peak.point.guesses[index].parameters, 0.0 if index < terms else problem.floors[index - terms]
         if own is not None:
-            errors = np.linalg.norm(root[parameters.slices[index]], axis=1) * parameters.charts[index].scale
+            errors = standard_error(root[parameters.slices[index]]) * parameters.charts[index].scale
         spread = np.asarray(peak.details.factor_slopes[index]) @ root
         parts[block.name] = _Part(
             block, factor, spread, floor, rank, boundary, None if own is None else Estimate(own, errors)
@@ -76,7 +78,7 @@ def estimates(problem: Problem, peak: Peak) -> Estimates:
             spread=np.einsum("tjp,jb->tbp", own_root, parameters.curve_frame),
         )
         named[RESIDUAL_CURVE], directions[RESIDUAL_CURVE] = curve.coefficients, curve.spread
-    values, errors = jax.device_get(reported_quantities(roles_of_model(model), named, directions))
+    values, errors = jax.device_get(_reported_quantities(roles_of_model(model), named, directions))
 
     by_name = {term.name: term for term in model.random}
     components = {
@@ -93,6 +95,11 @@ def estimates(problem: Problem, peak: Peak) -> Estimates:
     }
     phenotypic = Estimate(values["phenotypic"], errors["phenotypic"] * (1 if problem.n_parameters else np.nan))
     return Estimates(components, heritability, phenotypic, curve, warnings)
+
+
+@quick_jit
+def _reported_quantities(roles: Roles, named: Named, directions: Named) -> tuple[PyTree, PyTree]:
+    return propagate(roles.quantities, named, directions)
 
 
 def settle(block: Block, factor: np.ndarray) -> tuple[np.ndarray, int, bool]:

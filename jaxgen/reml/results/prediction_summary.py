@@ -8,12 +8,12 @@ import pandas as pd
 
 from jaxgen.core.timing import Stopwatch
 from jaxgen.reml.results.result import Fit
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 HIGHEST = 5
 
 
-@stored("jaxgen.predict/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PredictionSummary(Result):
     term: str

@@ -5,7 +5,7 @@ The fit itself used a pruned pedigree. Here every individual has equations, so t
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,14 +14,16 @@ import pandas as pd
 from jaxgen.core.compiling import host_jit
 from jaxgen.core.precision import in_float64
 from jaxgen.numerics.sparse.sweep import take
-from jaxgen.reml.engines.base import Covariances
+from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.engines.choice import Built, build_engine
 from jaxgen.reml.engines.design import row_weights
 from jaxgen.reml.engines.equations import Equations
 from jaxgen.reml.estimation.blocks import residual_names
-from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.model import Model, RandomTerm
+
+if TYPE_CHECKING:
+    from jaxgen.reml.results.result import Fit
 
 NUMBERS_AT_ONCE = 1 << 23
 
@@ -46,14 +48,14 @@ class Predictions:
         return pd.DataFrame(names | {name: values.ravel() for name, values in columns.items()})
 
 
-def predict(fit: Fit, term: str, scores: bool) -> pd.DataFrame:
+def predict(fit: "Fit", term: str, scores: bool) -> pd.DataFrame:
     part, found = fit.components[term], predict_terms(fit, [term])[term]
     if scores:
         return found.table(part.eigenvectors.T[: part.rank], [f"PC{number + 1}" for number in range(part.rank)])
     return found.table(np.eye(len(part.labels)), part.labels)
 
 
-def residuals(fit: Fit) -> pd.DataFrame:
+def residuals(fit: "Fit") -> pd.DataFrame:
     model = build_model(fit.inputs, prune=False)
     fitted = model.fixed.matrix @ np.nan_to_num(fit.fixed.estimate)
     found = predictions_for(fit, model, [term.name for term in model.random], with_groups=False)
@@ -65,13 +67,13 @@ def residuals(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(names | {"observed": observed, "fitted": fitted, "residual": observed - fitted})
 
 
-def predict_terms(fit: Fit, names: list[str]) -> dict[str, Predictions]:
+def predict_terms(fit: "Fit", names: list[str]) -> dict[str, Predictions]:
     """Return the predictions of these terms. Breeding values include the effects of genetic groups."""
     return predictions_for(fit, build_model(fit.inputs, prune=False), names, with_groups=True)
 
 
 @in_float64
-def predictions_for(fit: Fit, model: Model, names: list[str], with_groups: bool) -> dict[str, Predictions]:
+def predictions_for(fit: "Fit", model: Model, names: list[str], with_groups: bool) -> dict[str, Predictions]:
     covariances = _covariances(fit, model)
     built = build_engine(model, tuple(factor.shape[1] for factor in covariances.factors), 1, predicting=True)
     engine = jax.device_put(built.engine)
@@ -91,7 +93,7 @@ def predictions_for(fit: Fit, model: Model, names: list[str], with_groups: bool)
     return found
 
 
-def _covariances(fit: Fit, model: Model) -> Covariances:
+def _covariances(fit: "Fit", model: Model) -> Covariances:
     factors = []
     for term in model.random:
         factor = fit.components[term.name].factor
@@ -118,7 +120,7 @@ _take = host_jit(take)
 
 
 def _from_equations(
-    fit: Fit, built: Built, state: Any, index: int, term: RandomTerm, factor: np.ndarray, with_groups: bool
+    fit: "Fit", built: Built, state: Any, index: int, term: RandomTerm, factor: np.ndarray, with_groups: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     assert built.layout is not None
     places, tile = built.layout.term_places(index), built.layout.ordering.tile
@@ -140,7 +142,7 @@ def _from_equations(
     return estimate, factor @ inverse @ factor.T + from_fixed @ from_fixed.mT
 
 
-def _group_effects(fit: Fit, built: Built, term: RandomTerm, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _group_effects(fit: "Fit", built: Built, term: RandomTerm, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the groups' effects (groups, q), and a root of their covariance (groups, q, c)."""
     assert term.groups is not None
     columns, k = term.groups.columns.transpose(2, 0, 1), len(fit.traits)

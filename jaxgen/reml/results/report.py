@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxgen.inference.delta import standard_error
 from jaxgen.reml.results.component import Component
-from jaxgen.results.base import Block
+from jaxgen.results.report import Block
 
 if TYPE_CHECKING:
     from jaxgen.reml.results.result import Fit
@@ -30,7 +31,7 @@ def summary(fit: "Fit") -> dict[str, Any]:
             name: {key: getattr(part, key) for key in _COMPONENT_KEYS.split()} for name, part in fit.components.items()
         },
         "phenotypic": fit.phenotypic,
-        "variance_curve": curve and {"coefficients": curve.coefficients, "se": np.linalg.norm(curve.spread, axis=-1)},
+        "variance_curve": curve and {"coefficients": curve.coefficients, "se": standard_error(curve.spread)},
         "fixed": {
             trait: {
                 name: {"estimate": estimate, "se": se}

@@ -1,16 +1,20 @@
 """Make a fit's problem again from what it stored, for refits, profiles and influence."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from jaxgen.core.errors import InputError
 from jaxgen.reml.covariance.structures import Guess
 from jaxgen.reml.estimation.problem import Point, Problem, make_problem
-from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
+
+if TYPE_CHECKING:
+    from jaxgen.reml.results.result import Fit
 
 
 def restore(
-    fit: Fit, *, engine: str = "auto", fits: int = 1, simulating: bool = False, records: bool = True
+    fit: "Fit", *, engine: str = "auto", fits: int = 1, simulating: bool = False, records: bool = True
 ) -> tuple[Problem, Point]:
     """Return the problem and the estimates as a point of it. The options are those of `make_problem`."""
     for name, part in fit.components.items():

@@ -2,30 +2,28 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxgen.core.compiling import quick_jit
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
+from jaxgen.inference.delta import propagate, square_directions
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.covariance.partition import Role, Roles, make_roles
 from jaxgen.reml.covariance.structures import Structure
-from jaxgen.reml.results import report
+from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
+from jaxgen.reml.results import predictions, report
 from jaxgen.reml.results.component import Component, Estimate, FixedEffects, VarianceCurve
-from jaxgen.reml.results.delta import propagate, square_directions
+from jaxgen.reml.results.restore import restore
 from jaxgen.reml.specification.inputs import Inputs
-from jaxgen.results.base import Block, Result, stored
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxgen.reml.estimation.likelihood import Likelihood
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 
-@stored("jaxgen.reml/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(Result):
     """A fitted model. It keeps its data, so a saved fit can still predict, bootstrap and plot.
@@ -95,28 +93,21 @@ class Fit(Result):
         se = jax.tree.map(lambda error, moved: np.where((moved > 0) | (error == 0), np.nan, error)[()], se, on_boundary)
         return Estimate(jax.tree.map(lambda number: number[()], value), se)
 
-    def predict(self, term: str | None = None, *, scores: bool = False) -> "pd.DataFrame":
+    def predict(self, term: str | None = None, *, scores: bool = False) -> pd.DataFrame:
         """Return the predicted effect of every level of a term: by default, the breeding value of every animal.
 
         The columns are `id`, `trait`, `estimate`, `se` (of the prediction error) and `reliability`. With `scores`, the
         effects are along the term's principal components, named PC1, PC2, ... in the column `trait`.
         """
-        from jaxgen.reml.results.predictions import predict
+        return predictions.predict(self, self._term(term), scores)
 
-        return predict(self, self._term(term), scores)
-
-    def residuals(self) -> "pd.DataFrame":
+    def residuals(self) -> pd.DataFrame:
         """Return `row` (of the records, from 0), `trait`, `observed`, `fitted` and `residual` for each observation."""
-        from jaxgen.reml.results.predictions import residuals
-
-        return residuals(self)
+        return predictions.residuals(self)
 
     @in_float64
-    def likelihood(self, *, engine: str = "auto") -> "Likelihood":
+    def likelihood(self, *, engine: str = "auto") -> Likelihood:
         """Return this model's likelihood as a JAX function, whose `start` is the estimate."""
-        from jaxgen.reml.estimation.likelihood import likelihood_at
-        from jaxgen.reml.results.restore import restore
-
         return likelihood_at(*restore(self, engine=engine))
 
     def _term(self, name: str | None) -> str:

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxgen.core.errors import InputError
-from jaxgen.io.output import FilePath, check_output, write_csv
-from jaxgen.results.base import Block, Result, stored
+from jaxgen.core.types import FilePath
+from jaxgen.io.output import check_output, write_csv
+from jaxgen.results.base import Result
+from jaxgen.results.report import Block
 
 
-@stored("jaxgen.simulate/1")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Simulation(Result):
     """`pedigree`, `records`, `breeding_values` and `markers` each give a new frame, ready to fit.

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxgen.core.checks import check_whole
+from jaxgen.core.checks import check_choice, check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.core.messages import listed, quoted
@@ -24,8 +24,6 @@ from jaxgen.reml.specification.covariances import CovarianceSource, read_covaria
 from jaxgen.reml.specification.formula.parsing import parse_formula
 from jaxgen.reml.specification.formula.syntax import Call, Name, parse_expression
 from jaxgen.reml.specification.formula.terms import BASES, BasisSpec, RandomSpec, read_random
-
-__all__ = ["Simulation", "simulate"]
 
 _LEVELS = 20
 _OWN_COLUMNS = ("sex", "generation", "age")
@@ -212,8 +210,7 @@ def _term(name: str, size: int, k: int, domain: tuple[float, float] | None, basi
             f"The matrix of {quoted(name)} is {size} x {size}, but with {k} trait(s) in the residual it should be "
             f"{plain} x {plain}. A multiple of that is a curve, and needs --ages."
         )
-    if basis not in BASES:
-        raise InputError(f"--basis is legendre or bspline, not {basis!r}.")
+    check_choice("--basis", basis, BASES)
     functions = size // plain
     degree = functions - 1 if basis == "bspline" and functions < 4 else None
     return replace(spec, basis=BasisSpec(basis, Name("age"), functions, domain, degree))

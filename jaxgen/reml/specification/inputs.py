@@ -16,10 +16,8 @@ from jaxgen.relatives.read.pedigree import header_role
 from jaxgen.reml.specification.formula.arithmetic import columns_in, evaluate
 from jaxgen.reml.specification.formula.parsing import Formula, parse_formula
 from jaxgen.reml.specification.formula.syntax import Name, label
-from jaxgen.results.registry import stored
 
 
-@stored("reml.factor")
 @dataclass(frozen=True, eq=False)
 class Factor:
     """A column of labels."""
@@ -28,7 +26,6 @@ class Factor:
     codes: np.ndarray  # (records,) index into `levels`; -1 is missing
 
 
-@stored("reml.inputs")
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Inputs:
     """Columns go by the formula's spelling. One that is used both ways is in `numbers` and in `factors`."""

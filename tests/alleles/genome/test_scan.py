@@ -9,8 +9,7 @@ from pandas.testing import assert_frame_equal
 from scipy.stats import chi2, false_discovery_control
 
 from jaxgen import alleles
-from jaxgen.alleles.genome import neutral as scan_null
-from jaxgen.alleles.genome import scan as scanning
+from jaxgen.alleles.genome import neutral as scan_null, scan as scanning
 from jaxgen.alleles.read import sync
 from jaxgen.core.errors import InputError
 from jaxgen.results.archive import load

@@ -11,8 +11,8 @@ from scipy.optimize import minimize, minimize_scalar
 from jaxgen import alleles
 from jaxgen.alleles.locus import search
 from jaxgen.alleles.locus.goodness_of_fit import goodness_of_fit
-from jaxgen.alleles.locus.information import Spread
 from jaxgen.core.errors import InputError
+from jaxgen.inference.delta import Spread
 from jaxgen.results.archive import load
 from tests.alleles.cases import TIMES, W_A, W_B, C, D, path, table, written
 from tests.cli import run

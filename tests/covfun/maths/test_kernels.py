@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bench import speed_kirkpatrick_meyer as simulation
-from bench import study_eigenvalue_tests
+from bench import speed_kirkpatrick_meyer as simulation, study_eigenvalue_tests
 from jaxgen import covfun
 from jaxgen.core.errors import InputError
 from jaxgen.covfun import kernels as k

@@ -8,8 +8,7 @@ import pytest
 import jaxgen
 from jaxgen import reml
 from jaxgen.core.errors import InputError
-from jaxgen.reml.resampling import bootstrap as bootstrapping
-from jaxgen.reml.resampling import samplers
+from jaxgen.reml.resampling import bootstrap as bootstrapping, samplers
 from jaxgen.reml.resampling.bootstrap import bootstrap
 from jaxgen.reml.results.restore import restore
 from tests.cli import run

@@ -17,7 +17,8 @@ from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.inputs import Inputs, read_inputs
 from jaxgen.reml.specification.model import Shape
 from jaxgen.results.archive import load
-from jaxgen.results.base import Result, stored
+from jaxgen.results.base import Result
+from jaxgen.results.registry import CLASSES
 from tests.reml.dense import covariance_of_records, loglik, random_pedigree, tabular
 
 PEDIGREE = pd.DataFrame({"id": range(1, 8), "sire": [0, 0, 1, 1, 4, 5, 5], "dam": [0, 0, 2, 0, 3, 2, 6]})
@@ -218,7 +219,9 @@ def test_relationships_that_do_not_go_together(relatives, message):
         model(**relatives)
 
 
-@stored("jaxgen.test_inputs/1")
+CLASSES["jaxgen.test_inputs/1"] = f"{__name__}:Holder"
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Holder(Result):
     inputs: Inputs

@@ -56,7 +56,7 @@ def command(
     """
     from dataclasses import replace
 
-    from jaxgen import alleles
+    import jaxgen.alleles as alleles
     from jaxgen.alleles.locus.result import IGNORES_DRIFT
     from jaxgen.results.base import Result
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import click
 
-from jaxgen.cli.commands.evolution.trajectory import region_options
 from jaxgen.cli.options.common import finish, output_options, read_options
+from jaxgen.cli.options.replicates import region_options
 
 
 def _counts(context: click.Context, parameter: click.Parameter, given: tuple[str, ...]) -> list[int] | None:

@@ -5,26 +5,9 @@ from typing import Any
 
 import click
 
-from jaxgen.cli.options.common import Callback, finish, output_options, read_options
+from jaxgen.cli.options.common import finish, output_options, read_options
+from jaxgen.cli.options.replicates import region_options, resume_advice
 from jaxgen.core.errors import InputError
-
-
-def region_options(callback: Callback) -> Callback:
-    """Add the options that `trajectory` and `design halfsib` share."""
-    options = (
-        click.option("--level", type=float, default=0.95, show_default=True, help="Of the region."),
-        click.option(
-            "--method",
-            type=click.Choice(["adjusted", "paper"], case_sensitive=False),
-            default="adjusted",
-            show_default=True,
-            help="'paper' is as published; 'adjusted' counts the replicates' bias and is free of units.",
-        ),
-        click.option("--seed", type=click.IntRange(0), default=0, show_default=True, metavar="S", help="Of the draws."),
-    )
-    for option in reversed(options):
-        callback = option(callback)
-    return callback
 
 
 @click.command("trajectory")
@@ -72,12 +55,8 @@ def command(scenario: str, as_json: bool, out: str | None, **options: Any) -> No
     """
     from jaxgen.evolution import trajectory
 
-    try:
+    with resume_advice(options["checkpoint"]):
         result = trajectory(scenario, **options)
-    except KeyboardInterrupt as stop:
-        if options["checkpoint"]:
-            stop.add_note("Run the same command again to go on from the checkpoint.")
-        raise
     if result.region_error is None:
         return finish(result, as_json, out)
     # The path stands, so it is printed before the error, which then needs no warning to repeat it.

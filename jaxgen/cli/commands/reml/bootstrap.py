@@ -6,20 +6,8 @@ import click
 
 from jaxgen.cli.options.common import finish, output_options
 from jaxgen.cli.options.fits import engine_option, fit_argument
+from jaxgen.cli.options.replicates import checkpoint_option, resume_advice, seed_option
 from jaxgen.core.errors import InputError
-
-checkpoint_option = click.option(
-    "--checkpoint",
-    type=click.Path(readable=False),
-    metavar="FOLDER",
-    help="Keep finished work here, so that the same command goes on after an interruption.",
-)
-seed_option = click.option("--seed", type=int, default=0, show_default=True, metavar="S", help="Of the simulations.")
-
-
-def way_on(checkpoint: str | None) -> str:
-    """Return what to tell a user who has interrupted a run."""
-    return "Run the same command to go on." if checkpoint else "With --checkpoint FOLDER, a run can be resumed."
 
 
 @click.command("bootstrap")
@@ -52,9 +40,6 @@ def command(fit_file: str, as_json: bool, out: str | None, **options: Any) -> No
         is_alleles = type(fit).__module__.startswith("jaxgen.alleles")
         advice = "Use 'jaxgen alleles --bootstrap N'." if is_alleles else "Save one with 'jaxgen reml --out'."
         raise InputError(f"{fit_file} holds a {type(fit).__name__}, not a REML fit. {advice}")
-    try:
+    with resume_advice(options["checkpoint"]):
         result = bootstrap(fit, **options)
-    except KeyboardInterrupt as stop:
-        stop.add_note(way_on(options["checkpoint"]))
-        raise
     finish(result, as_json, out)

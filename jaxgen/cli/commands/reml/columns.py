@@ -4,10 +4,10 @@ from typing import Any
 
 import click
 
-from jaxgen.cli.commands.reml.bootstrap import checkpoint_option, way_on
 from jaxgen.cli.options.common import finish, output_option, output_options, read_options
 from jaxgen.cli.options.fits import engine_option
 from jaxgen.cli.options.model import model_options
+from jaxgen.cli.options.replicates import checkpoint_option, resume_advice
 from jaxgen.cli.process import is_first_process
 
 
@@ -45,11 +45,8 @@ def command(
     from jaxgen.reml.columns.fitting import fit_columns
 
     names = [name.strip() for name in ",".join(columns).split(",") if name.strip()]
-    try:
+    with resume_advice(options["checkpoint"]):
         fits = fit_columns(columns=names, **options, **relatives)
-    except KeyboardInterrupt as stop:
-        stop.add_note(way_on(options["checkpoint"]))
-        raise
     if out is not None and is_first_process():
         write_csv(fits.table(), out)
     finish(fits, as_json, save)

@@ -4,10 +4,10 @@ from typing import Any
 
 import click
 
-from jaxgen.cli.commands.reml.bootstrap import checkpoint_option, seed_option, way_on
 from jaxgen.cli.options.common import finish, output_option, output_options, read_options
 from jaxgen.cli.options.fits import covariances_option, engine_option, starts_option
 from jaxgen.cli.options.model import model_options
+from jaxgen.cli.options.replicates import checkpoint_option, resume_advice, seed_option
 from jaxgen.cli.process import is_first_process
 
 
@@ -41,11 +41,8 @@ def command(relatives: dict[str, Any], save_fit: str | None, as_json: bool, out:
     """
     from jaxgen.reml.rank.choice import choose_rank
 
-    try:
+    with resume_advice(options["checkpoint"]):
         choice = choose_rank(**options, **relatives)
-    except KeyboardInterrupt as stop:
-        stop.add_note(way_on(options["checkpoint"]))
-        raise
     try:
         finish(choice, as_json, out)
     finally:  # A fit at another rank that did not converge must not cost the user this one.

@@ -1,0 +1,46 @@
+"""Options of the commands that run replicates."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import click
+
+from jaxgen.cli.options.common import Callback
+
+checkpoint_option = click.option(
+    "--checkpoint",
+    type=click.Path(readable=False),
+    metavar="FOLDER",
+    help="Keep finished work here, so that the same command goes on after an interruption.",
+)
+seed_option = click.option("--seed", type=int, default=0, show_default=True, metavar="S", help="Of the simulations.")
+
+
+def region_options(callback: Callback) -> Callback:
+    """Add the options that `trajectory` and `design halfsib` share."""
+    options = (
+        click.option("--level", type=float, default=0.95, show_default=True, help="Of the region."),
+        click.option(
+            "--method",
+            type=click.Choice(["adjusted", "paper"], case_sensitive=False),
+            default="adjusted",
+            show_default=True,
+            help="'paper' is as published; 'adjusted' counts the replicates' bias and is free of units.",
+        ),
+        click.option("--seed", type=click.IntRange(0), default=0, show_default=True, metavar="S", help="Of the draws."),
+    )
+    for option in reversed(options):
+        callback = option(callback)
+    return callback
+
+
+@contextmanager
+def resume_advice(checkpoint: str | None) -> Iterator[None]:
+    """Tell a user who interrupts the block how to go on."""
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        stop.add_note(
+            "Run the same command to go on." if checkpoint else "With --checkpoint FOLDER, a run can be resumed."
+        )
+        raise

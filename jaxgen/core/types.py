@@ -1,0 +1,13 @@
+"""Names for the types that signatures share."""
+
+import os
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+if TYPE_CHECKING:
+    import jax
+    import numpy as np
+
+FilePath: TypeAlias = str | os.PathLike[str]
+Json: TypeAlias = dict[str, Any]  # keys of a result's JSON, with values that `results.base.plain` can convert
+AnyArray = TypeVar("AnyArray", "np.ndarray", "jax.Array")  # NumPy in gives NumPy out, and JAX gives JAX
+PyTree: TypeAlias = Any  # arrays nested in tuples, dicts or registered classes; no static type describes it
