@@ -31,7 +31,7 @@ def _normal(key: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.normal(key, shape, jnp.float32).astype(float)
 
 
-def _mean_squares(key: Array, components: halfsib.Strata, design: halfsib.Design) -> halfsib.Strata:
+def _mean_squares(key: Array, components: halfsib.Strata, design: halfsib.HalfSibDesign) -> halfsib.Strata:
     """Bartlett's construction, with all its chi-square deviates from one call of `jax.random.chisquare`."""
     m, n = design.shape
     column = np.arange(m * n)

@@ -17,13 +17,13 @@ from jaxgen import reml
 from jaxgen.numerics import small
 from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.covariance.partition import describe
-from jaxgen.reml.estimation.problem import Point, Problem, make_problem
+from jaxgen.reml.estimation.problem import Point, RemlProblem, make_problem
 from jaxgen.reml.estimation.starts import from_covariances
 from jaxgen.reml.rank.choice import bootstrap_p
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.intervals import summarise
 from jaxgen.reml.resampling.refit import Refitter
-from jaxgen.reml.resampling.submodel import narrowed
+from jaxgen.reml.resampling.submodel import submodel
 from jaxgen.reml.results.estimates import ZERO_SHARE
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.inputs import read_inputs
@@ -113,7 +113,7 @@ def size(case: Case, studies: int, seed: int) -> Row:
     return Row(case.name, ours, f"chi-square {(chdtrc(2 - rank, observed) <= 0.05).mean():.1%}", "5%", None)
 
 
-def _design(case: Case) -> tuple[Problem, Point]:
+def _design(case: Case) -> tuple[RemlProblem, Point]:
     covariances = {GENETIC: case.genetic, "residual": case.residual}
     study = reml.simulate(covariances, generations=1, sires=case.sires, dams=5, offspring=2)
     inputs = read_inputs(f"y1 + y2 ~ 1 + {GENETIC}", study.records, pedigree=study.pedigree)
@@ -121,14 +121,14 @@ def _design(case: Case) -> tuple[Problem, Point]:
     return problem, from_covariances(problem, covariances).point
 
 
-def _repeated(problem: Problem, point: Point, count: int) -> Covariances:
+def _repeated(problem: RemlProblem, point: Point, count: int) -> Covariances:
     return jax.tree.map(lambda leaf: np.stack([leaf] * count), refit.covariances_at(problem, point))
 
 
-def _fit(problem: Problem, start: Point, rank: int, truths: Covariances, seed: int) -> Fits:
+def _fit(problem: RemlProblem, start: Point, rank: int, truths: Covariances, seed: int) -> Fits:
     """Fit this rank to one set of records from each of `truths`. The records depend only on those and the seed."""
     points = [start, *refit.other_points(problem, refit.SPARE_STARTS)]
-    refitter = refit.make_refitter(narrowed(problem, 0, (0, 1), rank), points, 2 if rank == 1 else 1)
+    refitter = refit.make_refitter(submodel(problem, 0, (0, 1), rank), points, 2 if rank == 1 else 1)
     items = np.arange(len(truths.residual), dtype=np.uint32), truths
     return run_batched(_fit_one, items, args=(np.uint32(seed), refitter), **refit.runner_options(problem))
 
@@ -143,7 +143,7 @@ def _fit_one(item: tuple[jax.Array, Covariances], seed: jax.Array, refitter: Ref
         shares, own = small.diagonal(named[GENETIC] / sum(named.values())), describe(named[GENETIC])
         return jnp.r_[shares, own["correlation"][0, 1], own["eigenvalues"][1]]
 
-    estimates = refitter.in_chart(found.start).parameters.covariances(found.theta)
+    estimates = refitter.at_start(found.start).parameters.covariances(found.theta)
     slopes = jax.jacfwd(quantities)(found.theta) @ small.inverse_cholesky(found.information).T
     least = small.eigh(jnp.stack([estimates.matrices[0], estimates.residual[0]]))[0].min()
     errors = jnp.where(least < ZERO_SHARE, np.nan, jnp.sqrt(2 * (slopes**2).sum(1)))

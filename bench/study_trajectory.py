@@ -15,7 +15,7 @@ from bench.trajectory_cases import BEETLES, TWO_TRAITS
 from jaxgen import reml
 from jaxgen.core.progress import show_progress
 from jaxgen.evolution import kernels, trajectory
-from jaxgen.evolution.forecast import replicates as resampling
+from jaxgen.evolution.forecast import resampling
 from jaxgen.evolution.forecast.observed import judge_observed
 from jaxgen.evolution.read.scenario import Observed, read_scenario
 from jaxgen.evolution.sources.estimates import design_of, implied_components, stated_estimate

@@ -42,7 +42,7 @@ def check_limit(name: str, value: int, *, source: str = "") -> None:
 
 
 def check_memory(n_bytes: float, what: str, advice: str) -> None:
-    """Refuse an allocation that cannot fit. `what` is a noun phrase; `advice` is a sentence that gives a way on."""
+    """Refuse an allocation that cannot fit. `what` is a noun phrase; `advice` is a sentence that gives a remedy."""
     if n_bytes > _ALWAYS_FITS and n_bytes > (free := available_memory()):
         raise InputError(
             f"Not enough memory for {what}: about {size_text(n_bytes)} needed, {size_text(free)} available. "

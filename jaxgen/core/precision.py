@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Run a friendly call in double precision, whatever the caller's setting."""
+    """Run a public call in double precision, whatever the caller's setting."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:

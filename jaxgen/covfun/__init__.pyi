@@ -11,6 +11,6 @@ from .fitting.designs import (
 from .fitting.matrix_fit import fit as fit
 from .fitting.result import MatrixFit as MatrixFit
 from .function.covariance_function import CovarianceFunction as CovarianceFunction
-from .function.response import Response as Response
+from .function.selection_response import Response as Response
 from .gradients.estimation import direct_gradient as direct_gradient, indirect_gradient as indirect_gradient
 from .gradients.functions import GradientDensity as GradientDensity, PointGradient as PointGradient

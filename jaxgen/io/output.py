@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def check_output(path: FilePath, inputs: Iterable[object] = ()) -> None:
     """Refuse a path that cannot be written or that is one of `inputs`. Call it before the long work.
 
-    Entries of `inputs` that are not paths, such as frames and None, are passed over.
+    Entries of `inputs` that are not paths, such as frames and None, are ignored.
     """
     target = Path(path).expanduser()
     try:

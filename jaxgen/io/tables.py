@@ -10,7 +10,7 @@ import numpy as np
 from jaxgen.core.errors import InputError
 from jaxgen.io.frames import FrameColumn, columns_of
 from jaxgen.io.options import ReadOptions
-from jaxgen.io.parsing import dialect as layout, grid
+from jaxgen.io.parsing import dialect, grid
 from jaxgen.io.parsing.cells import tidy_name
 from jaxgen.io.parsing.text import is_workbook, mend_utf8, open_text, read_utf8
 from jaxgen.io.parsing.workbook import read_sheet
@@ -54,7 +54,7 @@ def read_table(
     if is_workbook(source):
         return _Reader(name, "", options, what, header).table(read_sheet(source, options.sheet, what))
     data, warnings = read_utf8(source, options)
-    separator = options.separator or layout.find_separator(data, name)
+    separator = options.separator or dialect.find_separator(data, name)
     return _Reader(name, separator, options, what, header).table(_split(data, separator, name, 1), warnings)
 
 
@@ -69,7 +69,7 @@ def read_chunks(
     with open_text(source, options, guess=False) as file:
         # The first piece is long enough to show the layout, so that `rows` cannot change how a file is read.
         data, warnings = mend_utf8(_take_lines(file, max(rows, 500)), name)
-        separator = options.separator or layout.find_separator(data, name)
+        separator = options.separator or dialect.find_separator(data, name)
         reader = _Reader(name, separator, options, what, header=True)
         yield reader.table(_split(data, separator, name, 1), warnings)
         first_line = 1 + data.count(b"\n")
@@ -86,7 +86,7 @@ class _Reader:
 
     def __init__(self, name: str, separator: str, options: ReadOptions, what: str, header: bool) -> None:
         self._name, self._separator, self._options, self._what, self._header = name, separator, options, what, header
-        self._heading: layout.Heading | None = None
+        self._heading: dialect.Heading | None = None
         self._places: list[int] = []
         self._row_names: int | None = None
         self._decimal = "."
@@ -96,16 +96,16 @@ class _Reader:
         if self._heading is None:
             if not len(rows):
                 raise InputError(f"{self._name} is empty: it should hold the {self._what.removeprefix('the ')}.")
-            self._heading = layout.find_heading(rows, self._separator, named=self._header)
+            self._heading = dialect.find_heading(rows, self._separator, named=self._header)
             names_are_cells = not self._header and rows.row(self._heading.body - 1) == self._heading.names
             rows = rows[self._heading.body - names_are_cells :]
-        cells, lines, noted = layout.data_rows(rows, self._heading, self._separator, self._name, named=self._header)
+        cells, lines, noted = dialect.data_rows(rows, self._heading, self._separator, self._name, named=self._header)
         names = [tidy_name(text) for text in self._heading.names] if self._header else self._heading.names
         if is_first:
             if not len(lines) and (self._header or names_are_cells):
                 raise InputError(f"{self._name} has a header, on line {self._heading.line}, but no rows below it.")
             self._places = [place for place, text in enumerate(names) if text or cells[:, place].filled.any()]
-            self._decimal = layout.find_decimal(cells, self._separator) if self._separator else "."
+            self._decimal = dialect.find_decimal(cells, self._separator) if self._separator else "."
             if self._header and len(self._places) > 1 and names[self._places[0]] in _UNNAMED:
                 self._row_names = self._places.pop(0)
         if self._header:

@@ -118,7 +118,7 @@ def _replicates(
         if not heritable:
             raise InputError("This model has no genetic term, so it has no heritability.")
         chosen = heritable[style.place_of(trait, heritable, "heritable trait")]
-        share = fit._roles().heritability
+        share = fit._partition().heritability
         values = np.append(fit.heritability[chosen].estimate, result.apply(share)[:, fit.traits.index(chosen)])
         return f"Heritability of {chosen}", values
     name = term_of(result, term)

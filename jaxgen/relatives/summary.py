@@ -10,7 +10,7 @@ from jaxgen.core.timing import Stopwatch
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.relatives.pedigree import both_roles, read_pedigree
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -79,20 +79,20 @@ class PedigreeSummary(Result):
             "notes": self.notes,
         }
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         counts = {name.replace("_", " "): count for name, count in self._counts().items()}
         worst = int(self.inbreeding.argmax())
-        report: list[str | Block] = [
+        report: list[str | ReportTable] = [
             *self.notes,
-            Block("Structure", pd.DataFrame({"count": counts})),
-            Block("Generations", self._by_generation().rename(columns=lambda name: name.replace("_", " "))),
+            ReportTable("Structure", pd.DataFrame({"count": counts})),
+            ReportTable("Generations", self._by_generation().rename(columns=lambda name: name.replace("_", " "))),
             f"Inbreeding: mean {self.inbreeding.mean():.4f}, highest {self.inbreeding[worst]:.4f} ({self.ids[worst]})."
             if self.inbreeding[worst]
             else "No individual is inbred.",
         ]
         if self.groups:
             shares = pd.DataFrame({"mean share": self.group_shares.mean(axis=0)}, index=list(self.groups))
-            report.append(Block("Genetic groups", shares))
+            report.append(ReportTable("Genetic groups", shares))
         return report
 
 

@@ -16,17 +16,17 @@ from jaxgen.core.timing import Stopwatch
 from jaxgen.core.types import FilePath
 from jaxgen.io.output import check_output
 from jaxgen.io.tables import ReadOptions, Source
-from jaxgen.numerics.optimise import newton as optimise
+from jaxgen.numerics.optimise import newton
 from jaxgen.relatives.matrices import BLEND
 from jaxgen.reml.covariance.structures import Structure
 from jaxgen.reml.estimation import starts as starting
 from jaxgen.reml.estimation.blocks import block_names
-from jaxgen.reml.estimation.checkpoint import Recovery
+from jaxgen.reml.estimation.checkpoint import FitCheckpoint
 from jaxgen.reml.estimation.estimability import check_estimable
 from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
 from jaxgen.reml.estimation.penalty import penalty_strength
-from jaxgen.reml.estimation.problem import LEAST_COLUMN, Problem, make_problem
-from jaxgen.reml.estimation.search import MAX_EVALUATIONS, Peak, best_peak, climb
+from jaxgen.reml.estimation.problem import LEAST_COLUMN, RemlProblem, make_problem
+from jaxgen.reml.estimation.search import MAX_EVALUATIONS, Optimum, best_optimum, maximise
 from jaxgen.reml.estimation.starts import Start
 from jaxgen.reml.results.estimates import estimates
 from jaxgen.reml.results.fixed_effects import fixed_effects
@@ -126,7 +126,7 @@ def likelihood(
 
 def solve(
     inputs: Inputs,
-    problem: Problem,
+    problem: RemlProblem,
     starts: list[Start],
     watch: Stopwatch,
     *,
@@ -134,34 +134,34 @@ def solve(
     checkpoint: FilePath | None = None,
 ) -> Fit:
     """Search from each start, and make a `Fit` of the best."""
-    model, recovery = problem.model, Recovery(problem, checkpoint)
-    peaks: dict[str, Peak] = {}
+    model, latest = problem.model, FitCheckpoint(problem, checkpoint)
+    optima: dict[str, Optimum] = {}
     with watch.solving(), progress("REML evaluations") as bar:
 
-        def observe(peak: Peak) -> None:
-            if not peaks and peak.evaluations == 1 and not starts[0].stepwise:
-                check_estimable(problem, peak)
-            recovery.observe(peak)
-            which = f"start {len(peaks) + 1} of {len(starts)}, " if len(starts) > 1 else ""
-            bar.advance(1, f"{which}log-likelihood {-peak.details.deviance / 2:.4f}")
+        def observe(optimum: Optimum) -> None:
+            if not optima and optimum.evaluations == 1 and not starts[0].stepwise:
+                check_estimable(problem, optimum)
+            latest.observe(optimum)
+            which = f"start {len(optima) + 1} of {len(starts)}, " if len(starts) > 1 else ""
+            bar.advance(1, f"{which}log-likelihood {-optimum.evaluation.deviance / 2:.4f}")
 
         try:
             for start in starts:
-                peaks[start.name] = climb(problem, start, max_evaluations=max_evaluations, observe=observe)
-            best = best_peak(list(peaks.values()))
+                optima[start.name] = maximise(problem, start, max_evaluations=max_evaluations, observe=observe)
+            best = best_optimum(list(optima.values()))
             found, fixed = estimates(problem, best), fixed_effects(problem, best)
         except KeyboardInterrupt as stop:
-            stop.add_note(recovery.way_on())
+            stop.add_note(latest.advice())
             raise
-    recovery.finish()
+    latest.finish()
     return Fit(
         formula=model.formula,
         traits=model.traits,
-        engine=problem.built.name,
+        engine=problem.prepared.name,
         converged=best.converged,
         iterations=best.iterations,
-        evaluations=sum(peak.evaluations for peak in peaks.values()),
-        loglik=-float(best.details.deviance) / 2,
+        evaluations=sum(optimum.evaluations for optimum in optima.values()),
+        loglik=-float(best.evaluation.deviance) / 2,
         n_parameters=problem.n_parameters,
         n_observations=int(np.isfinite(model.y).sum()),
         n_fixed=int(model.fixed.active.sum()),
@@ -171,18 +171,18 @@ def solve(
         fixed=fixed,
         variance_curve=found.variance_curve,
         penalty=0.0 if problem.penalty is None else float(problem.penalty.strength),
-        starts={name: -float(peak.details.deviance) / 2 for name, peak in peaks.items()},
+        starts={name: -float(optimum.evaluation.deviance) / 2 for name, optimum in optima.items()},
         notes=(*model.notes, *_notes(problem, starts)),
         signature=_signature(problem),
         inputs=inputs,
         structures=dict(problem.structures),
-        warnings=(*model.warnings, *problem.built.warnings, *_warnings(problem, best), *found.warnings),
+        warnings=(*model.warnings, *problem.prepared.warnings, *_warnings(problem, best), *found.warnings),
         seconds=watch.seconds(),
     )
 
 
 def given_covariances(source: Any, model: Model, read: ReadOptions | None) -> dict[str, np.ndarray]:
-    """Return term -> matrix from a TOML file, a dict, a fit or a saved fit. A fit's other terms are passed over."""
+    """Return term -> matrix from a TOML file, a dict, a fit or a saved fit. A fit's other terms are ignored."""
     if source is None:
         return {}
     if isinstance(source, str | os.PathLike) and zipfile.is_zipfile(source):
@@ -194,17 +194,17 @@ def given_covariances(source: Any, model: Model, read: ReadOptions | None) -> di
     return read_covariances(source, terms=block_names(model), read=read)
 
 
-def _notes(problem: Problem, starts: list[Start]) -> list[str]:
+def _notes(problem: RemlProblem, starts: list[Start]) -> list[str]:
     if len(starts) == 1 and starts[0].name != "given" and any(block.reduced for block in problem.blocks):
         return ["One start was tried. Below full rank there may be other maxima; --starts N looks for them."]
     return []
 
 
-def _warnings(problem: Problem, best: Peak) -> list[str]:
+def _warnings(problem: RemlProblem, best: Optimum) -> list[str]:
     warnings, records = [], len(problem.model.y)
     if not best.converged:
         warnings.append(
-            f"The fit did not converge: {optimise.STATUS_TEXT[best.status]}. These are the last estimates. "
+            f"The fit did not converge: {newton.STATUS_TEXT[best.status]}. These are the last estimates. "
             "Go on from them with --start, raise --max-evaluations, or fit a lower rank."
         )
     if problem.n_parameters > max(10, records / 2):
@@ -215,8 +215,8 @@ def _warnings(problem: Problem, best: Peak) -> list[str]:
     return warnings
 
 
-def _signature(problem: Problem) -> np.ndarray:
+def _signature(problem: RemlProblem) -> np.ndarray:
     """Sums that do not depend on the order of the rows."""
     model, observed = problem.model, np.isfinite(problem.model.y)
     squares = (model.fixed.matrix.multiply(model.fixed.matrix).T @ (observed * 1.0) * model.fixed.active).sum(0)
-    return np.r_[observed.sum(0), model.fixed.active.sum(0), (problem.rough.residuals**2).sum(0), squares]
+    return np.r_[observed.sum(0), model.fixed.active.sum(0), (problem.moments.residuals**2).sum(0), squares]

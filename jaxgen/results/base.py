@@ -12,7 +12,7 @@ from jaxgen._version import __version__
 from jaxgen.core.types import FilePath
 from jaxgen.results import archive
 from jaxgen.results.registry import kind_of
-from jaxgen.results.report import Block, as_html, as_text
+from jaxgen.results.report import ReportTable, as_html, as_text
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -35,7 +35,7 @@ class Result:
         """Return this kind's own JSON keys."""
         raise NotImplementedError
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         """Return the lines and tables that a person reads."""
         raise NotImplementedError
 

@@ -22,7 +22,7 @@ AXIS = "replicates"
 
 
 @dataclass(frozen=True)
-class Layout:
+class ChunkShape:
     """The fixed shape of a chunk. It does not depend on the number of items, so one compile serves every count."""
 
     devices: tuple[Any, ...]
@@ -45,7 +45,7 @@ class Layout:
         return np.diff(ends).tolist()
 
 
-def plan_layout(bytes_each: int, batch: int | None) -> Layout:
+def plan_chunks(bytes_each: int, batch: int | None) -> ChunkShape:
     """Size a chunk for items that each need `bytes_each` while they run."""
     chosen = jax.config.values["jax_default_device"]
     devices = jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
@@ -60,7 +60,7 @@ def plan_layout(bytes_each: int, batch: int | None) -> Layout:
     else:
         room = (devices[0].memory_stats() or {}).get("bytes_limit", 4096 * MIB) // 4
         batch = min(batch or WIDEST_ACCELERATOR_BATCH, _power_of_two(room // bytes_each, WIDEST_ACCELERATOR_BATCH))
-    return Layout(tuple(devices), batch, _power_of_two(CHUNK_BYTES // (batch * bytes_each), MOST_BATCHES))
+    return ChunkShape(tuple(devices), batch, _power_of_two(CHUNK_BYTES // (batch * bytes_each), MOST_BATCHES))
 
 
 def _power_of_two(most: int, cap: int) -> int:
@@ -68,14 +68,14 @@ def _power_of_two(most: int, cap: int) -> int:
 
 
 @functools.lru_cache(maxsize=64)
-def chunk_program(function: Callable[..., Any], layout: Layout) -> Any:
+def chunk_program(function: Callable[..., Any], chunking: ChunkShape) -> Any:
     """Return the jitted `(live, items, args) -> results` for one chunk.
 
     `items` and `results` have `layout.slots` rows per device. Device d runs its first `live[d]` batches only.
     """
 
     def one_batch(items: Any, args: Any) -> Any:
-        if layout.batch == 1:
+        if chunking.batch == 1:
             result = function(jax.tree.map(lambda leaf: leaf[0], items), *args)
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
         return jax.vmap(lambda item: function(item, *args))(items)
@@ -85,63 +85,67 @@ def chunk_program(function: Callable[..., Any], layout: Layout) -> Any:
 
         def rows(index: Any) -> Any:
             return jax.tree.map(
-                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * layout.batch, layout.batch), items
+                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * chunking.batch, chunking.batch), items
             )
 
         def fill(index: jax.Array, results: Any) -> Any:
             return jax.tree.map(
-                lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, index * layout.batch, 0),
+                lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, index * chunking.batch, 0),
                 results,
                 traced_once(rows(index), args),
             )
 
         shapes = jax.eval_shape(traced_once, rows(0), args)
-        empty = jax.tree.map(lambda leaf: jnp.zeros((layout.slots, *leaf.shape[1:]), leaf.dtype), shapes)
+        empty = jax.tree.map(lambda leaf: jnp.zeros((chunking.slots, *leaf.shape[1:]), leaf.dtype), shapes)
         return jax.lax.fori_loop(0, live[0], fill, empty)
 
-    if len(layout.devices) == 1:
+    if len(chunking.devices) == 1:
         return jax.jit(on_one_device)
     split, whole = PartitionSpec(AXIS), PartitionSpec()
     # Devices never talk to each other, so each loop runs to its own end and no value needs tracking across them.
     return jax.jit(
-        jax.shard_map(on_one_device, mesh=layout.mesh, in_specs=(split, split, whole), out_specs=split, check_vma=False)
+        jax.shard_map(
+            on_one_device, mesh=chunking.mesh, in_specs=(split, split, whole), out_specs=split, check_vma=False
+        )
     )
 
 
 class Chunks:
     """Starts chunks of one job and fetches their results. `args` go to the devices once."""
 
-    def __init__(self, function: Callable[..., Any], items: Any, args: Any, layout: Layout) -> None:
-        self.layout = layout
-        self._program = chunk_program(function, layout)
+    def __init__(self, function: Callable[..., Any], items: Any, args: Any, chunking: ChunkShape) -> None:
+        self.chunking = chunking
+        self._program = chunk_program(function, chunking)
         self._items = items
-        several = len(layout.devices) > 1
-        self._args = jax.device_put(args, NamedSharding(layout.mesh, PartitionSpec()) if several else layout.devices[0])
+        several = len(chunking.devices) > 1
+        self._args = jax.device_put(
+            args, NamedSharding(chunking.mesh, PartitionSpec()) if several else chunking.devices[0]
+        )
 
     def start(self, first: int, stop: int) -> Any:
         """Set the devices to work on items `first` to `stop`, and return without waiting."""
-        layout = self.layout
-        counts = layout.deal(stop - first)
-        live = np.array([-(-count // layout.batch) for count in counts], np.int32)
+        chunking = self.chunking
+        counts = chunking.deal(stop - first)
+        live = np.array([-(-count // chunking.batch) for count in counts], np.int32)
 
         def padded(leaf: np.ndarray) -> np.ndarray:
-            block = np.zeros((len(counts), layout.slots, *leaf.shape[1:]), leaf.dtype)
+            block = np.zeros((len(counts), chunking.slots, *leaf.shape[1:]), leaf.dtype)
             row = first
             for device, count in enumerate(counts):
                 if count:
                     block[device, :count] = leaf[row : row + count]
                     row += count
                     # Spare lanes repeat a real item, so that they never hold up a loop.
-                    block[device, count : live[device] * layout.batch] = leaf[row - 1]
-            return block.reshape(len(counts) * layout.slots, *leaf.shape[1:])
+                    block[device, count : live[device] * chunking.batch] = leaf[row - 1]
+            return block.reshape(len(counts) * chunking.slots, *leaf.shape[1:])
 
         return self._program(live, jax.tree.map(padded, self._items), self._args)
 
     def fetch(self, started: Any, into: list[np.ndarray], first: int, stop: int) -> None:
         """Wait for a chunk, and copy its leaves to rows `first` to `stop` of `into`."""
-        counts = self.layout.deal(stop - first)
+        counts = self.chunking.deal(stop - first)
         starts = first + np.cumsum([0, *counts])
         for leaf, target in zip(jax.tree.leaves(started), into, strict=True):
             block = np.asarray(leaf)
             for device, count in enumerate(counts):
-                target[starts[device] : starts[device + 1]] = block[device * self.layout.slots :][:count]
+                target[starts[device] : starts[device + 1]] = block[device * self.chunking.slots :][:count]

@@ -20,7 +20,7 @@ from jaxgen.core.limits import check_memory
 from jaxgen.core.progress import Bar, progress, show_progress
 from jaxgen.runner import cluster
 from jaxgen.runner.checkpoints import Checkpoint
-from jaxgen.runner.chunks import Chunks, plan_layout
+from jaxgen.runner.chunks import Chunks, plan_chunks
 
 DEFAULT_BYTES_EACH = 2**15
 SECONDS_PER_CHUNK = 0.5  # Chunks grow to about this, so that progress moves and Ctrl-C is heard.
@@ -120,7 +120,7 @@ def _run(
     count = len(jax.tree.leaves(job.items)[0])
     checkpoint = None if path is None else Checkpoint(path, identity)
     cluster.require_same_job(f"{job.label} {count} {[np.shape(leaf) for leaf in jax.tree.leaves(job.args)]}")
-    chunks = Chunks(job.function, job.items, job.args, plan_layout(bytes_each, batch))
+    chunks = Chunks(job.function, job.items, job.args, plan_chunks(bytes_each, batch))
     shapes, structure = jax.tree.flatten(chunks.start(0, 0))  # An empty chunk compiles, and shows the shapes.
     size = count * sum(leaf.nbytes // leaf.shape[0] for leaf in shapes)
     check_memory(size, f"{count:,} results", "Ask for fewer, or keep less of each.")
@@ -145,7 +145,7 @@ def _resume(
     if found.any():
         # The inputs match, but only a result can show that the function does.
         low = int(found.argmax())
-        high = low + int(np.cumprod(found[low : low + chunks.layout.batch]).sum())
+        high = low + int(np.cumprod(found[low : low + chunks.chunking.batch]).sum())
         again = [np.empty_like(leaf[low:high]) for leaf in results]
         chunks.fetch(chunks.start(low, high), again, 0, high - low)
         for old, new in zip(results, again, strict=True):
@@ -167,9 +167,9 @@ def _compute(
     checkpoint: Checkpoint | None,
 ) -> Generator[int, None, None]:
     """Fill the gaps in `results`, and yield the size of each chunk as it ends."""
-    layout = chunks.layout
-    smallest = layout.batch * len(layout.devices)
-    largest = smallest * layout.batches
+    chunking = chunks.chunking
+    smallest = chunking.batch * len(chunking.devices)
+    largest = smallest * chunking.batches
     size = min(chunk, largest) if chunk else smallest
     for first, stop in gaps:
         saved = done = queued = first

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxgen.numerics.bases import Basis, bspline
 from jaxgen.results.base import Result
 from jaxgen.results.registry import CLASSES
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 CLASSES |= {"test.part": f"{__name__}:Part", "jaxgen.test/1": f"{__name__}:Example"}
 
@@ -32,7 +32,10 @@ class Example(Result):
         return {"ids": self.ids, "estimates": self.estimates, "scalars": self.scalars, "n": np.int64(3)}
 
     def _report(self):
-        return [f"First id: {self.ids[0]}", Block("Estimates", pd.DataFrame({"id": self.ids, "value": self.estimates}))]
+        return [
+            f"First id: {self.ids[0]}",
+            ReportTable("Estimates", pd.DataFrame({"id": self.ids, "value": self.estimates})),
+        ]
 
     @property
     def _finished(self):

@@ -92,10 +92,10 @@ def test_bad_options_are_named(options, message):
 
 
 def test_batches_are_sized_to_memory(monkeypatch):
-    assert chunks.plan_layout(2**10, None).batch == 256
-    assert chunks.plan_layout(2**30, None).batch == 1
+    assert chunks.plan_chunks(2**10, None).batch == 256
+    assert chunks.plan_chunks(2**30, None).batch == 1
     monkeypatch.setenv("JAXGEN_MEMORY_GIB", "1")
-    layout = chunks.plan_layout(2**27, 64)
+    layout = chunks.plan_chunks(2**27, 64)
     assert layout.batch * len(layout.devices) == 4
     with pytest.raises(InputError, match="Not enough memory for one replicate"):
         run(bytes_each=2**31)
@@ -111,8 +111,8 @@ def test_the_host_holds_little_besides_the_results():
 
 
 def test_a_chunk_lowers_for_cuda():
-    layout = chunks.plan_layout(2**20, 8)
-    program = chunks.chunk_program(scaled, chunks.Layout(layout.devices[:1], 8, 4))
+    layout = chunks.plan_chunks(2**20, 8)
+    program = chunks.chunk_program(scaled, chunks.ChunkShape(layout.devices[:1], 8, 4))
     items = {"x": np.zeros((32, 2)), "n": np.zeros(32)}
     assert jax.export.export(program, platforms=["cuda"])(np.ones(1, np.int32), items, (2.0,)).platforms == ("cuda",)
 

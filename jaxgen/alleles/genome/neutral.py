@@ -6,15 +6,15 @@ import jax
 import numpy as np
 from scipy.special import chdtri, softmax
 
-from jaxgen.alleles.genome.sites import Schedule
-from jaxgen.numerics.optimise import newton as optimise
+from jaxgen.alleles.genome.screening import Schedule
+from jaxgen.numerics.optimise import newton
 
 SMALLEST_NE, LARGEST_NE = 1.0, 1e7
 SIMULATED_LOCI = 100_000
 START_CLASSES = 10
 TAILS = np.array([0.5, 0.2, 0.1, 0.05, 0.02, 0.01])
 
-_advance = jax.jit(optimise.advance)
+_advance = jax.jit(newton.advance)
 
 
 class EffectiveSize(NamedTuple):
@@ -25,8 +25,8 @@ class EffectiveSize(NamedTuple):
 
 def estimate_ne(schedule: Schedule, counts: np.ndarray, depths: np.ndarray) -> EffectiveSize:
     """Maximise the neutral log-likelihood of all loci over log Ne."""
-    search = optimise.begin(np.log([300.0]))  # type: ignore[arg-type]
-    while search.best.status == optimise.RUNNING:
+    search = newton.begin(np.log([300.0]))  # type: ignore[arg-type]
+    while search.best.status == newton.RUNNING:
         ne = float(np.exp(search.trial[0]))
         if not SMALLEST_NE <= ne <= LARGEST_NE:
             return EffectiveSize(float(np.clip(ne, SMALLEST_NE, LARGEST_NE)), np.nan, True)
@@ -37,7 +37,7 @@ def estimate_ne(schedule: Schedule, counts: np.ndarray, depths: np.ndarray) -> E
             slopes.var() * np.full((1, 1), len(slopes)),
             np.zeros((1, 1)),
         )
-        search = jax.device_get(_advance(search, optimise.Terms(*terms), np.ones(1, bool), 1e-8, 60))
+        search = jax.device_get(_advance(search, newton.Derivatives(*terms), np.ones(1, bool), 1e-8, 60))
     ne, information = float(np.exp(search.best.theta[0])), float(search.best.information[0, 0])
     return EffectiveSize(ne, ne / np.sqrt(information) if information else np.nan, bool(search.best.converged))
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxgen.core.errors import InputError
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 COLUMNS = ("locus", "allele", "s", "se", "p", "q", "status")
 REASONS = {
@@ -92,10 +92,10 @@ class Scan(Result):
         top = self.top().to_dict("records")
         return {name: getattr(self, name) for name in names} | {"converged": self._finished, "top": top}
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         origin = f"estimated from {self.ne_loci:,} loci" if self.ne_loci else "given"
         apart = "".join(f"; {size:,.1f} on {name}" for name, size in self.ne_apart.items())
-        parts: list[str | Block] = [
+        parts: list[str | ReportTable] = [
             f"Scan of {self.source}: {self.loci:,} loci, {self.tested:,} tested. {self.samples} samples of "
             f"{self.replicates} replicates, generations {self.generations[0]} to {self.generations[-1]}.",
             f"Ne = {self.ne:,.1f} ({origin}){apart}.",
@@ -110,10 +110,10 @@ class Scan(Result):
             )
         if self.skipped:
             rows = [(name, count, REASONS[name]) for name, count in self.skipped.items()]
-            parts.append(Block("Skipped", pd.DataFrame(rows, columns=["status", "loci", "reason"])))
+            parts.append(ReportTable("Skipped", pd.DataFrame(rows, columns=["status", "loci", "reason"])))
         if self.tested:
             top = self.top()
             parts.append(
-                Block("Strongest tests", top.assign(**{name: top[name].map("{:.2e}".format) for name in "pq"}))
+                ReportTable("Strongest tests", top.assign(**{name: top[name].map("{:.2e}".format) for name in "pq"}))
             )
         return parts + ([f"Wrote {self.out}"] if self.out else [])

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxgen.alleles.genome import neutral as scan_null, sites as scan_sites
+from jaxgen.alleles.genome import neutral, screening
 from jaxgen.alleles.genome.result import COLUMNS, Scan
-from jaxgen.alleles.genome.sites import EDGE, NOT_CONVERGED, OK, RARE, SKIPPED, STATUSES, Loci, Schedule
-from jaxgen.alleles.genome.tallies import Histogram, Smallest, bins_of, minus_log10_p, p_values
-from jaxgen.alleles.read import arguments as options
+from jaxgen.alleles.genome.screening import EDGE, NOT_CONVERGED, OK, RARE, SKIPPED, STATUSES, Loci, Schedule
+from jaxgen.alleles.genome.tallies import Histogram, SmallestKeys, bins_of, minus_log10_p, p_values
+from jaxgen.alleles.read import arguments
 from jaxgen.alleles.read.counts import stream_sites
 from jaxgen.alleles.read.samples import Samples
 from jaxgen.alleles.read.sites import Sites
@@ -70,10 +70,10 @@ def scan(
         format: `table`, `sync` or `vcf`, where the content does not show it.
     """
     watch = Stopwatch()
-    ne, h, seed = options.effective_size(ne), check_number("h", h, -1, 2), check_seed(seed)
+    ne, h, seed = arguments.effective_size(ne), check_number("h", h, -1, 2), check_seed(seed)
     if min_frequency is None:
         min_frequency = 0.0 if calibrate else MIN_FREQUENCY
-    rules = _Rules(
+    rules = _Filters(
         check_number("The minimum frequency", min_frequency, 0, 0.5),
         check_number("The largest share of other alleles", max_other, 0, 1),
         None if pool_size is None else check_number("The pool size", pool_size, 1, np.inf),
@@ -137,7 +137,7 @@ def scan(
     )
 
 
-class _Rules(NamedTuple):
+class _Filters(NamedTuple):
     min_frequency: float
     max_other: float
     pool_size: float | None
@@ -149,38 +149,38 @@ class _Survey:
     """What the first pass learns. Each group with its own Ne has two samples of loci: for Ne, and of all that vary."""
 
     schedule: Schedule
-    pools: list[Smallest]
-    variable: list[Smallest]
+    pools: list[SmallestKeys]
+    variable: list[SmallestKeys]
     statuses: np.ndarray
     warnings: list[str]
 
 
-class _Null(NamedTuple):
-    size: scan_null.EffectiveSize
+class _NeutralModel(NamedTuple):
+    size: neutral.EffectiveSize
     loci: int  # behind the estimate of Ne; 0 if it was given
-    calibration: scan_null.Calibration | None = None
+    calibration: neutral.Calibration | None = None
 
 
 class _Tallies(NamedTuple):
     statuses: np.ndarray
     histogram: Histogram
-    hits: Smallest
-    background: Smallest
+    hits: SmallestKeys
+    background: SmallestKeys
 
 
-def _read(blocks: Iterator[Sites], rules: _Rules, spool: Spool) -> _Survey:
+def _read(blocks: Iterator[Sites], rules: _Filters, spool: Spool) -> _Survey:
     survey, order = None, np.zeros(0, int)
     with progress("Reading loci") as bar:
         for sites in blocks:
             if survey is None:
                 survey, order = _begin(sites.samples, rules)
-            loci = scan_sites.two_alleles(sites, order, survey.schedule, rules.min_frequency, rules.max_other)
+            loci = screening.two_alleles(sites, order, survey.schedule, rules.min_frequency, rules.max_other)
             groups = np.zeros(len(loci.names), np.int16)
             for group, chromosome in enumerate(rules.apart, 1):
                 groups[[name.rpartition(":")[0] == chromosome for name in loci.names]] = group
             hashes = pd.util.hash_array(loci.names, categorize=False)
             varies = np.isin(loci.status, (OK, RARE))
-            informative = varies & scan_null.informs_ne(loci.counts, loci.depths)
+            informative = varies & neutral.informs_ne(loci.counts, loci.depths)
             for pools, usable in ((survey.pools, informative), (survey.variable, varies)):
                 for group, pool in enumerate(pools):
                     own = usable & (groups == group)
@@ -193,20 +193,20 @@ def _read(blocks: Iterator[Sites], rules: _Rules, spool: Spool) -> _Survey:
     return survey
 
 
-def _begin(samples: Samples, rules: _Rules) -> tuple[_Survey, np.ndarray]:
-    schedule, order, warnings = scan_sites.schedule_of(samples, rules.pool_size)
+def _begin(samples: Samples, rules: _Filters) -> tuple[_Survey, np.ndarray]:
+    schedule, order, warnings = screening.schedule_of(samples, rules.pool_size)
     size = min(MOST_NE_LOCI, max(1000, 2_000_000 // len(samples)))
-    pools, variable = ([Smallest(size) for _ in range(len(rules.apart) + 1)] for _ in range(2))
+    pools, variable = ([SmallestKeys(size) for _ in range(len(rules.apart) + 1)] for _ in range(2))
     return _Survey(schedule, pools, variable, np.zeros(len(STATUSES), int), [*samples.warnings, *warnings]), order
 
 
-def _effective_size(survey: _Survey, group: int, rules: _Rules, ne: float | None) -> _Null:
+def _effective_size(survey: _Survey, group: int, rules: _Filters, ne: float | None) -> _NeutralModel:
     """Find one group's Ne, unless it is given."""
     pool, estimated = survey.pools[group], ne is None or group > 0
     if not estimated:
-        size = scan_null.EffectiveSize(ne, np.nan, True)  # type: ignore[arg-type]
+        size = neutral.EffectiveSize(ne, np.nan, True)  # type: ignore[arg-type]
     elif len(pool) >= FEWEST_NE_LOCI:
-        size = scan_null.estimate_ne(survey.schedule, **pool.columns)
+        size = neutral.estimate_ne(survey.schedule, **pool.columns)
     elif group:
         raise InputError(
             f"Chromosome {quoted(rules.apart[group - 1])} has {len(pool)} variable loci, and its own Ne needs at least "
@@ -220,25 +220,27 @@ def _effective_size(survey: _Survey, group: int, rules: _Rules, ne: float | None
             f"Ne cannot be estimated from {len(pool)} variable {'locus' if len(pool) == 1 else 'loci'}: it takes at "
             f"least {FEWEST_NE_LOCI}, and better thousands. Give it with --ne."
         )
-    return _Null(size, len(pool) * estimated)
+    return _NeutralModel(size, len(pool) * estimated)
 
 
-def _chi_square_fails(schedule: Schedule, nulls: list[_Null]) -> bool:
+def _chi_square_fails(schedule: Schedule, nulls: list[_NeutralModel]) -> bool:
     """In simulations, these are the designs where over 6% of neutral loci reach p < 0.05."""
     return bool(np.ptp(schedule.generations) > nulls[0].size.ne / 2) or len(set(schedule.replicates)) == 1
 
 
-def _calibrated(null: _Null, survey: _Survey, group: int, rules: _Rules, h: float, seed: int) -> _Null:
+def _calibrated(
+    null: _NeutralModel, survey: _Survey, group: int, rules: _Filters, h: float, seed: int
+) -> _NeutralModel:
     if not len(survey.variable[group]):
         return null
     counts, depths = (survey.variable[group].columns[name] for name in ("counts", "depths"))
     settings = {"ne": null.size.ne, "h": h, "min_frequency": rules.min_frequency}
-    found = scan_null.calibrate(survey.schedule, counts, depths, estimated=null.loci > 0, seed=seed, **settings)
+    found = neutral.calibrate(survey.schedule, counts, depths, estimated=null.loci > 0, seed=seed, **settings)
     return null._replace(calibration=found)
 
 
-def _fit(spool: Spool, survey: _Survey, nulls: list[_Null], h: float) -> _Tallies:
-    tallies = _Tallies(np.zeros(len(STATUSES), int), Histogram(), Smallest(HITS), Smallest(BACKGROUND))
+def _fit(spool: Spool, survey: _Survey, nulls: list[_NeutralModel], h: float) -> _Tallies:
+    tallies = _Tallies(np.zeros(len(STATUSES), int), Histogram(), SmallestKeys(HITS), SmallestKeys(BACKGROUND))
     with progress("Testing loci", int(survey.statuses.sum())) as bar:
         for loci, groups, hashes in spool.items(_SITES):
             block = _test(loci, groups, survey.schedule, nulls, h)
@@ -253,7 +255,9 @@ def _fit(spool: Spool, survey: _Survey, nulls: list[_Null], h: float) -> _Tallie
     return tallies
 
 
-def _test(loci: Loci, groups: np.ndarray, schedule: Schedule, nulls: list[_Null], h: float) -> dict[str, np.ndarray]:
+def _test(
+    loci: Loci, groups: np.ndarray, schedule: Schedule, nulls: list[_NeutralModel], h: float
+) -> dict[str, np.ndarray]:
     tested, status = loci.status == OK, loci.status.copy()
     s, se, ratios = np.full((3, len(status)), np.nan)
     if tested.any():
@@ -286,7 +290,12 @@ def _rows(spool: Spool, q_by_bin: np.ndarray, significant: dict[str, int]) -> It
 
 
 def _warnings(
-    schedule: Schedule, rules: _Rules, nulls: list[_Null], tallies: _Tallies, skipped: dict[str, int], calibrated: bool
+    schedule: Schedule,
+    rules: _Filters,
+    nulls: list[_NeutralModel],
+    tallies: _Tallies,
+    skipped: dict[str, int],
+    calibrated: bool,
 ) -> Iterator[str]:
     tested, inflation = tallies.histogram.total, tallies.histogram.inflation()
     if not tested:

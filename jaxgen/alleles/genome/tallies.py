@@ -58,7 +58,7 @@ def bins_of(ratios: np.ndarray) -> np.ndarray:
     return np.minimum(np.sqrt(ratios) * (BINS / LARGEST_ROOT), BINS - 1).astype(int)
 
 
-class Smallest:
+class SmallestKeys:
     """Keeps the rows with the smallest keys. With hashes for keys, that is a sample that ignores the input's order."""
 
     def __init__(self, size: int) -> None:

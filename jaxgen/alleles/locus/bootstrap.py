@@ -8,14 +8,14 @@ import pandas as pd
 
 from jaxgen.alleles.locus import simulation
 from jaxgen.alleles.locus.result import AlleleFit
-from jaxgen.alleles.read import arguments as options
+from jaxgen.alleles.read import arguments
 from jaxgen.core.checks import check_number, check_replicates, check_seed
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
 from jaxgen.inference.intervals import percentile_interval
 from jaxgen.inference.p_values import simulated_p
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -57,13 +57,13 @@ class Bootstrap(Result):
             "intervals": self.table().to_dict("index"),
         }
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         drift = "without drift" if self.ne is None else f"with drift at Ne = {self.ne:g}"
         refits = f"{self.converged.sum():,} of {len(self.draws):,} refits converged"
         title = f"{100 * self.level:g}% bootstrap intervals {drift} ({refits})"
         selection = "" if self.no_selection_p is None else f"no selection {self.no_selection_p:.3g}, "
         return [
-            Block(title, self.table(), digits=5),
+            ReportTable(title, self.table(), digits=5),
             f"Simulated p-values {drift}: {selection}goodness of fit {self.goodness_of_fit_p:.3g}.",
         ]
 
@@ -86,7 +86,7 @@ def bootstrap(
     """
     watch = Stopwatch()
     replicates = check_replicates(replicates, 2)
-    ne, level = options.effective_size(ne), check_number("The level", level, 0.5, 0.9999)
+    ne, level = arguments.effective_size(ne), check_number("The level", level, 0.5, 0.9999)
     seed, (problem, point), data = check_seed(seed), fit._problem(), fit.data
     with watch.solving():
         counts = simulation.draw(data, problem, point, replicates, seed, ne)

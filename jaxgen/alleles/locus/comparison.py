@@ -17,7 +17,7 @@ from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -41,12 +41,12 @@ class ModelComparison(Result):
     def _summary(self) -> dict[str, Any]:
         return {"fits": pd.DataFrame(self.columns).to_dict("records"), "chosen": self.chosen}
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         table = self.table().drop(columns="converged")
         table = table.assign(**{name: table[name].map("{:.3f}".format) for name in ("loglik", "aic", "statistic")})
         table["p"] = ["-" if np.isnan(p) else f"{p:.3g}" for p in table["p"]]
         return [
-            Block("Models, each tested against the general one (without drift)", table),
+            ReportTable("Models, each tested against the general one (without drift)", table),
             f"Least AIC: {self.chosen}.",
         ]
 
@@ -80,13 +80,13 @@ class PopulationComparison(Result):
         names = ("method", "alleles", "populations", "fitness", "se", "separate", "loglik", "test", "converged")
         return {name: getattr(self, name) for name in names}
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         rows, columns = np.triu_indices(len(self.alleles))
         matrices = np.concatenate([self.separate, [self.fitness, self.se]])[:, rows, columns]
         table = pd.DataFrame(matrices, [*self.populations, "shared", "its se"], models.genotypes(self.alleles))
         statistic = "likelihood ratio" if self.method == "likelihood" else "X2"
         return [
-            Block("Fitnesses by population", table),
+            ReportTable("Fitnesses by population", table),
             f"The same fitnesses in all (without drift): {statistic} {self.test}.",
         ]
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from jaxgen.alleles.locus.models import Model
-from jaxgen.alleles.locus.search import Problem
-from jaxgen.alleles.read import arguments as options
+from jaxgen.alleles.locus.models import FitnessModel
+from jaxgen.alleles.locus.search import LocusProblem
+from jaxgen.alleles.read import arguments
 from jaxgen.alleles.read.counts import Locus
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit
@@ -65,10 +65,10 @@ class Experiment:
         """The samples that count in the goodness of fit: at a known start, a sample tests nothing."""
         return (self.counts.sum(1) > 0) & ((self.generations > self.origin) | (self.known_starts is None))
 
-    def problem(self, model: Model) -> Problem:
+    def problem(self, model: FitnessModel) -> LocusProblem:
         k, known = len(self.alleles), self.known_starts
         starts = np.full((self.path_count, k), 1 / k) if known is None else np.array(known)
-        problem = Problem(model, self.times, starts, max(1, math.ceil(self.times[-1])), known is None)
+        problem = LocusProblem(model, self.times, starts, max(1, math.ceil(self.times[-1])), known is None)
         check_limit("parameters", model.free + problem.start_size)
         return problem
 
@@ -172,7 +172,7 @@ def _known_starts(start: Any, alleles: tuple[str, ...], replicates: list[str]) -
             )
         start = [given[name] for name in alleles]
     try:
-        known = options.starts(start, len(alleles))
+        known = arguments.starts(start, len(alleles))
     except InputError as error:
         raise InputError(f"{error} The alleles are {listed(alleles)}.") from None
     if len(known) not in (1, len(replicates)):

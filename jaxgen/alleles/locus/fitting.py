@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy.special import xlogy
 
-from jaxgen.alleles.locus import equilibria as stability, information as uncertainty, models, search
+from jaxgen.alleles.locus import identifiability, models, search, stability
 from jaxgen.alleles.locus.experiment import Experiment, experiment_of
 from jaxgen.alleles.locus.goodness_of_fit import chi_square, goodness_of_fit
 from jaxgen.alleles.locus.result import IGNORES_DRIFT, AlleleFit, Estimate, Merge
@@ -59,7 +59,7 @@ def fit(
         parameters: For a function, each parameter's name and starting value. It gets them as a dict.
         merge: Groups of alleles to fit as one, such as `[("B", "C")]`.
         origin: The generation of the start.
-        searches: How many starting points to climb from; `seed` scatters them.
+        searches: How many starting points to search from; `seed` scatters them.
     """
     watch = Stopwatch()
     name, seed = models.model_name(model, h), check_seed(seed)
@@ -93,27 +93,27 @@ def fit(
 def solve(
     data: Experiment,
     name: str,
-    model: models.Model,
+    model: models.FitnessModel,
     watch: Stopwatch,
     *,
     centre: np.ndarray | None = None,
     searches: int | None = None,
     seed: int = 0,
 ) -> AlleleFit:
-    """Climb from many points, and describe the highest peak."""
+    """Search from many points, and describe the highest maximum."""
     problem, pooled = data.problem(model), data.pooled()
     neutral_starts, neutral_loglik = data.neutral(pooled)
     points = search.starting_points(problem, pooled, searches or (32 if model.size <= 3 else 96), seed, centre)
     path_times = np.linspace(0, data.times[-1], PATH_POINTS)
     with watch.solving():
-        peaks = search.climb_all(problem, points, pooled)
-        best = peaks.take(search.preference(peaks).argmax())
+        maxima = search.maximise_all(problem, points, pooled)
+        best = maxima.take(search.preference(maxima).argmax())
         if not np.isfinite(best.loglik):
             raise InputError("The likelihood is 0 at every starting point. Try other starting values or more searches.")
         point = np.array(best.point)
         if not model.is_custom:
             point[: model.size] *= point[: model.size] > ZERO
-        local = jax.device_get(search.describe(problem, point, pooled.sum(-1), path_times))
+        local = jax.device_get(search.linearised(problem, point, pooled.sum(-1), path_times))
         genotypes, index = models.genotypes(data.alleles), genotype_index(model.k)
         spread, condition = from_information_root(local.root)
         triangle, fitness_spread = (
@@ -125,7 +125,10 @@ def solve(
     names = model.names or models.selection_names(name, model.k)
     estimates = map(Estimate, local.quantities.tolist(), spread.of(local.quantity_slopes).se.tolist())
     start_se = spread.of(local.start_slopes.reshape(local.starts.size, -1)).se.reshape(local.starts.shape)
-    information, fitted = uncertainty.marginal_information(local.root, model.free), data.at_samples(local.frequencies)
+    information, fitted = (
+        identifiability.marginal_information(local.root, model.free),
+        data.at_samples(local.frequencies),
+    )
     shift, n_parameters = point[: model.free] - 1, model.free + problem.start_size
     shared = 0 if len(neutral_starts) == 1 else slice(None)
     result = AlleleFit(
@@ -151,12 +154,12 @@ def solve(
         wald=None if model.is_custom else chi_square(shift @ information @ shift, model.free),
         goodness_of_fit=goodness_of_fit(data.counts[data.tested], fitted[data.tested], n_parameters),
         equilibria=equilibria,
-        identifiability=uncertainty.identifiability(fitness_spread, condition),
+        identifiability=identifiability.assess(fitness_spread, condition),
         boundary=tuple(genotype for genotype, value in zip(genotypes, triangle, strict=True) if value < ZERO),
         fitted=fitted,
         path_generations=path_times + data.origin,
         path=local.path,
-        peaks=-np.sort(-peaks.loglik),
+        peaks=-np.sort(-maxima.loglik),
         function=model.function,
     )
     return replace(result, warnings=tuple(_warnings(result, int(best.status))))
@@ -179,7 +182,7 @@ def _warnings(result: AlleleFit, status: int) -> Iterator[str]:
     if not result.converged:
         hint = " A fitness of your function may be pressing on 0; write it as a square." * (result.function is not None)
         yield f"The fit did not converge: {STATUS_TEXT[status]}.{hint}"
-    yield from uncertainty.warnings_about(result.identifiability, result.genotypes)
+    yield from identifiability.warnings_about(result.identifiability, result.genotypes)
     if result.boundary:
         yield (
             f"The maximum is on the boundary: {listed(result.boundary)} has fitness 0. Standard errors are not valid "

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
-from jaxgen.alleles.read import arguments as options
+from jaxgen.alleles.read import arguments
 from jaxgen.core.errors import InputError
 
 LEAST_EXPECTED = 5.0
@@ -62,9 +62,9 @@ def goodness_of_fit(counts: np.ndarray, frequencies: np.ndarray, parameters: int
 
 def hardy_weinberg(genotype_counts: ArrayLike) -> ChiSquare:
     """Test counts of individuals, in the order 1/1, 1/2, ..., 1/k, 2/2, ..., against random mating."""
-    if options.floats("Genotype counts", genotype_counts).ndim != 1:
+    if arguments.floats("Genotype counts", genotype_counts).ndim != 1:
         raise InputError("Give the genotype counts as one list: 1/1, 1/2, ..., 1/k, 2/2, ..., k/k.")
-    counts = options.symmetric("Genotype counts", genotype_counts)
+    counts = arguments.symmetric("Genotype counts", genotype_counts)
     if (counts % 1 > 0).any():
         raise InputError("Genotype counts must be whole numbers of individuals, not frequencies.")
     copies = counts.sum(1) + np.diag(counts)

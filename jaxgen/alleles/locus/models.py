@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxgen.alleles.maths.likelihood import genotype_index
-from jaxgen.alleles.read import arguments as options
+from jaxgen.alleles.read import arguments
 from jaxgen.core.checks import check_number
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
@@ -26,7 +26,7 @@ FitnessFunction = Callable[[dict[str, Array], Array, Array], Array]
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Model:
+class FitnessModel:
     """W = basis @ values, or their outer product, or a user's `function` of the parameters called `names`.
 
     `contrast` (2, 2, K) writes s and h as ratios of sums over the K genotypes.
@@ -88,7 +88,7 @@ def model_name(model: Any, h: float | None) -> str:
     return name if h is None else FIXED_H
 
 
-def built_in(name: str, k: int, focal: int, h: float | None = None) -> Model:
+def built_in(name: str, k: int, focal: int, h: float | None = None) -> FitnessModel:
     """Dominance models set the focal allele against all others together."""
     if name == "general":
         basis = np.eye(k * (k + 1) // 2)[genotype_index(k)]
@@ -105,10 +105,12 @@ def built_in(name: str, k: int, focal: int, h: float | None = None) -> Model:
             by_copies = [[0, 1], [h, 1 - h], [1, 0]]
         is_focal = (np.arange(k) == focal).astype(int)
         basis = np.array(by_copies, float)[is_focal[:, None] + is_focal]
-    return Model(basis, np.array(name == "multiplicative"), _contrast(k, focal))
+    return FitnessModel(basis, np.array(name == "multiplicative"), _contrast(k, focal))
 
 
-def custom(function: FitnessFunction, parameters: Mapping[str, float] | None, k: int) -> tuple[Model, np.ndarray]:
+def custom(
+    function: FitnessFunction, parameters: Mapping[str, float] | None, k: int
+) -> tuple[FitnessModel, np.ndarray]:
     """Return a user's model and its first values, after trying it once."""
     if not isinstance(parameters, Mapping) or not parameters:
         raise InputError("A model of your own needs `parameters`: a dict from each name to a starting value.")
@@ -117,12 +119,12 @@ def custom(function: FitnessFunction, parameters: Mapping[str, float] | None, k:
     trial = function(dict(zip(names, jnp.asarray(first), strict=True)), jnp.asarray(frequencies), jnp.array(0))
     if np.shape(trial) != (k, k):
         raise InputError(f"The fitness function must return a {k} x {k} matrix, not one of shape {np.shape(trial)}.")
-    options.symmetric("The fitnesses at the starting parameters", trial)
+    arguments.symmetric("The fitnesses at the starting parameters", trial)
     return unchecked(function, names, k), first
 
 
-def unchecked(function: FitnessFunction, names: tuple[str, ...], k: int) -> Model:
-    return Model(np.zeros((k, k, len(names))), np.array(False), _contrast(k, 0), function, names)
+def unchecked(function: FitnessFunction, names: tuple[str, ...], k: int) -> FitnessModel:
+    return FitnessModel(np.zeros((k, k, len(names))), np.array(False), _contrast(k, 0), function, names)
 
 
 def genotypes(alleles: Sequence[str]) -> tuple[str, ...]:

@@ -10,12 +10,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import chdtri, chndtr, xlogy
 
-from jaxgen.alleles.locus import information as uncertainty, models, search, simulation
+from jaxgen.alleles.locus import identifiability as information, models, search, simulation
 from jaxgen.alleles.locus.experiment import Experiment
 from jaxgen.alleles.locus.fitting import PATH_POINTS
 from jaxgen.alleles.locus.result import Estimate
 from jaxgen.alleles.maths.likelihood import genotype_index
-from jaxgen.alleles.read import arguments as options
+from jaxgen.alleles.read import arguments
 from jaxgen.core.checks import check_number, check_replicates
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
@@ -23,7 +23,7 @@ from jaxgen.core.timing import Stopwatch
 from jaxgen.inference.delta import from_information_root
 from jaxgen.inference.intervals import percentile_interval
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Design(Result):
     se: np.ndarray
     covariance: np.ndarray
     parameters: dict[str, Estimate]
-    identifiability: uncertainty.Identifiability
+    identifiability: information.Identifiability
     alpha: float
     noncentrality: float
     power: float
@@ -84,11 +84,11 @@ class Design(Result):
         summary = {name: getattr(self, name) for name in (*names, "noncentrality", "power", "simulated")}
         return summary | {"genotypes": models.genotypes(self.alleles)}
 
-    def _report(self) -> list[str | Block]:
-        parts: list[str | Block] = [
+    def _report(self) -> list[str | ReportTable]:
+        parts: list[str | ReportTable] = [
             f"Populations: {self.populations}, each sampled {len(self.generations)} times up to generation "
             f"{self.generations.max():g}; {self.gene_copies:,} gene copies in all. Model: {self.model}.",
-            Block("Expected errors (fitnesses average 1)", self.table()),
+            ReportTable("Expected errors (fitnesses average 1)", self.table()),
             f"Power to find selection at level {self.alpha:g}, without drift: {self.power:.1%}.",
         ]
         if found := self.simulated:
@@ -126,10 +126,10 @@ def design(
         ne: Simulate with drift at this size.
         simulations: How many experiments to simulate: by default 1,000 with `ne`, and none without.
     """
-    watch, matrix = Stopwatch(), options.symmetric("Fitnesses", fitness)
+    watch, matrix = Stopwatch(), arguments.symmetric("Fitnesses", fitness)
     if (name := models.model_name(model, h)) == models.CUSTOM:
         raise InputError("`design` takes a built-in model. For one of your own, use `kernels.information`.")
-    alpha, ne, k = check_number("alpha", alpha, 1e-12, 0.5), options.effective_size(ne), len(matrix)
+    alpha, ne, k = check_number("alpha", alpha, 1e-12, 0.5), arguments.effective_size(ne), len(matrix)
     simulations = 1000 * (ne is not None) if simulations is None else simulations
     simulations = check_replicates(simulations, 0, "The number of simulations")
     if simulations < 1 / alpha and (simulations or ne is not None):
@@ -141,7 +141,7 @@ def design(
     point = problem.point(form.values_near(matrix), np.asarray(known.known_starts))
     path_times, triangle = np.linspace(0, data.times[-1], PATH_POINTS), matrix[np.triu_indices(k)]
     with watch.solving():
-        local = jax.device_get(search.describe(problem, point, data.pooled().sum(-1), path_times))
+        local = jax.device_get(search.linearised(problem, point, data.pooled().sum(-1), path_times))
     if not np.allclose(local.quantities[: len(triangle)], triangle / triangle.mean(), atol=1e-3):
         raise InputError(f"These fitnesses do not obey the {name} model. Use the general one, or change them.")
     data = replace(data, counts=data.counts.sum(1, keepdims=True) * data.at_samples(local.frequencies))
@@ -150,8 +150,8 @@ def design(
     own, errors = spread.of(local.quantity_slopes[: len(triangle)]), spread.of(local.quantity_slopes).se
     estimates = list(map(Estimate, local.quantities.tolist(), errors.tolist()))[len(triangle) :]
     parameters = dict(zip(models.selection_names(name, k), estimates, strict=False))
-    found, simulated = uncertainty.identifiability(own, condition), None
-    warnings = uncertainty.warnings_about(found, genotypes)
+    found, simulated = information.assess(own, condition), None
+    warnings = information.warnings_about(found, genotypes)
     if simulations:
         with watch.solving():
             simulated = _simulate(data, problem, point, len(triangle) + len(parameters), simulations, seed, ne, alpha)
@@ -183,7 +183,7 @@ def design(
 
 def _simulate(
     data: Experiment,
-    problem: search.Problem,
+    problem: search.LocusProblem,
     point: np.ndarray,
     quantities: int,
     count: int,

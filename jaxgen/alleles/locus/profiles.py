@@ -17,7 +17,7 @@ from jaxgen.core.timing import Stopwatch
 from jaxgen.inference.intervals import normal_quantile
 from jaxgen.inference.profile import LimitSearch, ProfilePoint
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 FAR = 1e3  # an interval that reaches this far from its estimate has no end
 
@@ -42,8 +42,8 @@ class Profile(Result):
     def _summary(self) -> dict[str, Any]:
         return {"level": self.level, "intervals": self.table().to_dict("index")}
 
-    def _report(self) -> list[str | Block]:
-        return [Block(f"{100 * self.level:g}% profile intervals (without drift)", self.table(), digits=5)]
+    def _report(self) -> list[str | ReportTable]:
+        return [ReportTable(f"{100 * self.level:g}% profile intervals (without drift)", self.table(), digits=5)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -63,7 +63,7 @@ class Surface(Result):
     def _summary(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("names", "x", "y", "loglik", "estimate", "maximum")}
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         return [
             f"Likelihood surface of {self.loglik.size:,} points: {self.names[0]} from {self.x[0]:.4g} to "
             f"{self.x[-1]:.4g}, {self.names[1]} from {self.y[0]:.4g} to {self.y[-1]:.4g}."
@@ -73,22 +73,22 @@ class Surface(Result):
 @in_float64
 def profile(fit: AlleleFit, names: Sequence[str] | None = None, *, level: float = 0.95) -> Profile:
     """Intervals for the named genotypes and parameters, by default all. A warning names any that is in doubt."""
-    watch, held = Stopwatch(), _Held(fit)
+    watch, refitter = Stopwatch(), _ConstrainedRefits(fit)
     level = check_number("The level", level, 0.5, 0.9999)
     if names is None:
         names = list(fit._estimates if fit.function is None else fit.parameters)
-    places = [held.place(name) for name in ([names] if isinstance(names, str) else names)]
-    searches = [(place, held.limit_search(place, side, level)) for place in places for side in (-1, 1)]
+    places = [refitter.place(name) for name in ([names] if isinstance(names, str) else names)]
+    searches = [(place, refitter.limit_search(place, side, level)) for place in places for side in (-1, 1)]
     highest = fit.loglik
     with watch.solving():
         while going := [(place, one) for place, one in searches if not one.done]:
             targets, near = np.array([[one.target] for _, one in going]), [one.inside.start for _, one in going]
-            peaks = held.climb([[place] for place, _ in going], targets, np.array(near))
-            highest = max(highest, peaks.loglik.max())
-            refits = zip(2 * (fit.loglik - peaks.loglik), peaks.point, peaks.converged, strict=True)
+            maxima = refitter.maximise([[place] for place, _ in going], targets, np.array(near))
+            highest = max(highest, maxima.loglik.max())
+            refits = zip(2 * (fit.loglik - maxima.loglik), maxima.point, maxima.converged, strict=True)
             for (_, one), refit in zip(going, refits, strict=True):
                 one.record(ProfilePoint(one.target, one.target, *refit))
-    unsure = {held.names[place] for place, one in searches if not (one.points[-1].converged or np.isnan(one.limit))}
+    unsure = {refitter.names[place] for place, one in searches if not (one.points[-1].converged or np.isnan(one.limit))}
     ends = np.reshape(
         [one.limit * (np.inf if one.at_edge and abs(one.limit) >= FAR else 1) for _, one in searches], (-1, 2)
     )
@@ -99,8 +99,8 @@ def profile(fit: AlleleFit, names: Sequence[str] | None = None, *, level: float 
         warnings.append(f"The profile met a higher log-likelihood, {highest:.4f}. Fit again with more --searches.")
     return Profile(
         level=level,
-        names=tuple(held.names[place] for place in places),
-        estimate=held.estimates[places],
+        names=tuple(refitter.names[place] for place in places),
+        estimate=refitter.estimates[places],
         lower=ends[:, 0],
         upper=ends[:, 1],
         warnings=tuple(warnings),
@@ -122,18 +122,18 @@ def surface(
 
     The default ranges reach four standard errors each way, so that a ridge shows whole.
     """
-    watch, held = Stopwatch(), _Held(fit)
-    if held.problem.model.free < 2:
+    watch, refitter = Stopwatch(), _ConstrainedRefits(fit)
+    if refitter.problem.model.free < 2:
         raise InputError("This model has one free parameter, so it has a profile but no surface.")
     points = check_whole("The number of points", points, 2, 500)
     defaults = fit.genotypes if fit.function is None else tuple(fit.parameters)
-    places = [held.place(x or defaults[y == defaults[0]]), held.place(y or defaults[x != defaults[1]])]
+    places = [refitter.place(x or defaults[y == defaults[0]]), refitter.place(y or defaults[x != defaults[1]])]
     if places[0] == places[1]:
         raise InputError("A surface needs two different quantities.")
     axes = []
     for place, given in zip(places, (x_range, y_range), strict=True):
-        reach = held.reach(place, 4) * np.array([-1, 1])
-        low, high = np.clip(held.estimates[place] + reach, *held.bounds(place)) if given is None else given
+        reach = refitter.reach(place, 4) * np.array([-1, 1])
+        low, high = np.clip(refitter.estimates[place] + reach, *refitter.bounds(place)) if given is None else given
         axes.append(
             np.linspace(
                 check_number("A range's start", low, -1e9, 1e9), check_number("Its end", high, low, 1e9), points
@@ -141,20 +141,20 @@ def surface(
         )
     targets = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
     with watch.solving():
-        peaks = held.climb([places] * len(targets), targets, np.tile(held.point, (len(targets), 1)))
-    missed = np.abs(peaks.quantities[:, places] - targets) > 0.5 * np.array([axis[1] - axis[0] for axis in axes])
+        maxima = refitter.maximise([places] * len(targets), targets, np.tile(refitter.point, (len(targets), 1)))
+    missed = np.abs(maxima.quantities[:, places] - targets) > 0.5 * np.array([axis[1] - axis[0] for axis in axes])
     return Surface(
-        names=(held.names[places[0]], held.names[places[1]]),
+        names=(refitter.names[places[0]], refitter.names[places[1]]),
         x=axes[0],
         y=axes[1],
-        loglik=np.where(missed.any(1) | np.isinf(peaks.loglik), np.nan, peaks.loglik).reshape(points, points),
-        estimate=held.estimates[places],
+        loglik=np.where(missed.any(1) | np.isinf(maxima.loglik), np.nan, maxima.loglik).reshape(points, points),
+        estimate=refitter.estimates[places],
         maximum=fit.loglik,
         seconds=watch.seconds(),
     )
 
 
-class _Held:
+class _ConstrainedRefits:
     """Refits of a model with some of its quantities held."""
 
     def __init__(self, fit: AlleleFit) -> None:
@@ -194,12 +194,14 @@ class _Held:
         top = ProfilePoint(first, first, 0.0, self.point)
         return LimitSearch(top, side * self.reach(place, cutoff), cutoff, self.bounds(place)[side > 0])
 
-    def climb(self, places: list[list[int]], targets: np.ndarray, near: np.ndarray) -> search.Peak:
+    def maximise(self, places: list[list[int]], targets: np.ndarray, near: np.ndarray) -> search.Maximum:
         fresh = np.broadcast_to(self._fresh, (len(near), *self._fresh.shape))
         points = np.concatenate([self.problem.off_boundary(near)[:, None], fresh], axis=1)
-        # A stiff spring makes a narrow valley, so soft ones find the place first.
+        # A stiff penalty makes a narrow valley, so soft ones find the place first.
         for softness in (1e-4, 1e-2, 1.0):
-            holds = search.Hold(np.array(places), targets, np.full(targets.shape, softness * self._stiffness))
-            peaks = search.best_of(self.problem, points, self._counts, holds)
-            points = peaks.point[:, None]
-        return peaks
+            constraints = search.SoftConstraint(
+                np.array(places), targets, np.full(targets.shape, softness * self._stiffness)
+            )
+            maxima = search.best_of(self.problem, points, self._counts, constraints)
+            points = maxima.point[:, None]
+        return maxima

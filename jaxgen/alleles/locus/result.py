@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from jaxgen.alleles.locus import models
-from jaxgen.alleles.locus.equilibria import Equilibrium
 from jaxgen.alleles.locus.experiment import Experiment
 from jaxgen.alleles.locus.goodness_of_fit import ChiSquare, GoodnessOfFit
-from jaxgen.alleles.locus.information import Identifiability
-from jaxgen.alleles.locus.search import Problem
+from jaxgen.alleles.locus.identifiability import Identifiability
+from jaxgen.alleles.locus.search import LocusProblem
+from jaxgen.alleles.locus.stability import Equilibrium
 from jaxgen.alleles.maths.likelihood import genotype_index
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.inference.delta import SamplingError
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 IGNORES_DRIFT = (
     "The errors and chi-square tests ignore drift, so in a small population they find selection too readily. "
@@ -149,7 +149,7 @@ class AlleleFit(Result):
 
     @property
     def _estimates(self) -> dict[str, Estimate]:
-        """Every named quantity, in the order of `Problem.quantities`."""
+        """Every named quantity, in the order of `LocusProblem.quantities`."""
         errors = np.sqrt(np.diag(self.covariance))
         return dict(zip(self.genotypes, map(Estimate, self._triangle, errors), strict=True)) | self.parameters
 
@@ -160,7 +160,7 @@ class AlleleFit(Result):
             raise InputError(f"There is no genotype {quoted(name)}. The genotypes are {listed(self.genotypes)}.")
         return places[name]
 
-    def _problem(self) -> tuple[Problem, np.ndarray]:
+    def _problem(self) -> tuple[LocusProblem, np.ndarray]:
         """The problem that was solved, and its solution."""
         k = len(self.alleles)
         if self.model != models.CUSTOM:
@@ -198,14 +198,14 @@ class AlleleFit(Result):
             **{name: part._summary() for name, part in self.analyses.items()},
         }
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         data, relative = self.data, self.relative_to(self._reference)
         replicates = len(set(data.replicates))
         model = self.model if self.fixed_h is None else f"h = {self.fixed_h:g}"
         fitnesses = {"fitness": self._triangle, "se": np.sqrt(np.diag(self.covariance))}
         fitnesses |= {f"over {self._reference}": relative["estimate"], "its se": relative["se"]}
         when = " at the start" if self.model == models.CUSTOM else ""
-        parts: list[str | Block] = [
+        parts: list[str | ReportTable] = [
             f"Locus {self.locus}: {len(self.alleles)} alleles, {len(data.counts)} samples of {replicates} "
             f"replicate{'s' * (replicates > 1)}, generations {data.generations.min():g} to {data.generations.max():g}."
             + f" Samples with no counts: {self.missing_samples}."
@@ -213,18 +213,18 @@ class AlleleFit(Result):
             f"Model: {model}. Log-likelihood {self.loglik:.4f}, parameters {self.n_parameters}, AIC {self.aic:.2f}. "
             f"{'Converged' if self.converged else 'NOT CONVERGED'}; {(self.peaks > self.loglik - 1e-3).sum()} of "
             f"{len(self.peaks)} searches reached this peak.",
-            Block(f"Fitnesses{when} (they average 1)", pd.DataFrame(fitnesses, self.genotypes), digits=5),
+            ReportTable(f"Fitnesses{when} (they average 1)", pd.DataFrame(fitnesses, self.genotypes), digits=5),
         ]
         if self.parameters:
             title = "Parameters" if when else f"Fitnesses as 1, 1 + hs, 1 + s for 0, 1, 2 copies of {self.focal}"
-            parts.append(Block(title, pd.DataFrame(list(self.parameters.values()), list(self.parameters))))
+            parts.append(ReportTable(title, pd.DataFrame(list(self.parameters.values()), list(self.parameters))))
         if len(self.genotypes) <= 10 and not when and np.isfinite(self.covariance).any():
-            parts.append(Block("Correlations of the fitness estimates", self.correlation.round(3), digits=3))
+            parts.append(ReportTable("Correlations of the fitness estimates", self.correlation.round(3), digits=3))
         starts = pd.DataFrame(np.atleast_2d(self.start), data.path_names, self.alleles)
         if self.start_se is not None:
             starts[[f"se {name}" for name in self.alleles]] = np.atleast_2d(self.start_se)
         kind = "known" if self.start_se is None else "estimated"
-        parts.append(Block(f"Frequencies at generation {data.origin:g} ({kind})", starts))
+        parts.append(ReportTable(f"Frequencies at generation {data.origin:g} ({kind})", starts))
         parts += [*self._test_lines(), *self._equilibrium_blocks()]
         return parts + [piece for part in self.analyses.values() for piece in ("", *part._report())]
 
@@ -247,7 +247,7 @@ class AlleleFit(Result):
             f"Information: rank {found.rank} of {found.parameters}, condition number {found.condition:.3g}.",
         ]
 
-    def _equilibrium_blocks(self) -> list[Block]:
+    def _equilibrium_blocks(self) -> list[ReportTable]:
         def cell(point: Equilibrium, place: int) -> str:
             known = point.se is not None and np.isfinite(point.se[place])
             return f"{point.frequencies[place]:.4f}" + (f" ({point.se[place]:.3g})" if known else "")  # type: ignore[index]
@@ -257,4 +257,4 @@ class AlleleFit(Result):
             for point in self.equilibria
         ]
         columns = ["stability", "mean fitness", *(f"p({name})" for name in self.alleles)]
-        return [Block("Equilibria (errors in brackets)", pd.DataFrame(rows, columns=columns))] if rows else []
+        return [ReportTable("Equilibria (errors in brackets)", pd.DataFrame(rows, columns=columns))] if rows else []

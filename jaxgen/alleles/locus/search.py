@@ -1,4 +1,4 @@
-"""Maximum likelihood for one locus: the objective, and many climbs of it at once.
+"""Maximum likelihood for one locus: the objective, and many searches of it at once.
 
 A point is the model's values, followed by the logits of any estimated starts. The optimiser sees a built-in model's
 values as squares, so a fitness can reach 0 but not pass it.
@@ -12,26 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgen.alleles.locus.models import Model
+from jaxgen.alleles.locus.models import FitnessModel
 from jaxgen.alleles.maths.likelihood import log_slopes, multinomial_loglik
 from jaxgen.alleles.maths.recursion import frequency_path
-from jaxgen.numerics.optimise import newton as optimise
+from jaxgen.numerics.optimise import newton
 from jaxgen.numerics.optimise.ridges import Tangent, follow_ridge
 from jaxgen.runner.replicates import run_batched
 
-# A batch waits for its slowest climb, so the unfinished ones are gathered into new batches after each of these.
+# A batch waits for its slowest search, so the unfinished ones are gathered into new batches after each of these.
 ROUNDS = (16, 24, 60, 500)
 CPU_BATCH = 32  # Narrow batches wait less, and one width lets a fit and its bootstrap share a compiled program.
-# On twice the log-likelihood still to gain. A refit stops within a thousandth of a standard error of its peak.
+# On twice the log-likelihood still to gain. A refit stops within a thousandth of a standard error of the maximum.
 FIT_TOLERANCE, REFIT_TOLERANCE = 1e-10, 1e-6
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Problem:
+class LocusProblem:
     """A model on a grid of `times` (T,), for G paths. `starts` (G, k) are known, or else only give the shape."""
 
-    model: Model
+    model: FitnessModel
     times: Any
     starts: Any
     generations: int = field(metadata={"static": True})
@@ -81,15 +81,15 @@ class Problem:
         return np.where(is_square, np.maximum(points, 0.02), points)
 
 
-class Hold(NamedTuple):
-    """Springs that hold the quantities at `places` (m,) to `targets` (m,), for a profile likelihood."""
+class SoftConstraint(NamedTuple):
+    """Quadratic penalties that hold the quantities at `places` (m,) to `targets` (m,), for a profile likelihood."""
 
     places: Any
     targets: Any
     stiffness: Any
 
 
-class Peak(NamedTuple):
+class Maximum(NamedTuple):
     point: Any
     loglik: Any
     status: Any
@@ -98,61 +98,63 @@ class Peak(NamedTuple):
 
     @property
     def converged(self) -> Any:
-        return self.status == optimise.CONVERGED
+        return self.status == newton.CONVERGED
 
-    def take(self, rows: Any) -> "Peak":
-        return Peak(*(column[rows] for column in self))
+    def take(self, rows: Any) -> "Maximum":
+        return Maximum(*(column[rows] for column in self))
 
 
-def climb_all(
-    problem: Problem,
+def maximise_all(
+    problem: LocusProblem,
     points: np.ndarray,
     counts: np.ndarray,
-    holds: Hold | None = None,
+    constraints: SoftConstraint | None = None,
     tolerance: float = FIT_TOLERANCE,
-) -> Peak:
-    """Climb from each of `points` (n, P), on `counts` (G, T, k) or (n, G, T, k), under `vmap`."""
+) -> Maximum:
+    """Maximise from each of `points` (n, P), on `counts` (G, T, k) or (n, G, T, k), under `vmap`."""
     counts = np.broadcast_to(counts, (len(points), *counts.shape[-3:]))
     bytes_each = 32 * points.shape[1] * (problem.generations * problem.starts.size + 4 * points.shape[1])
     is_narrow = jax.default_backend() == "cpu" or len(points) <= 1024
     batch = int(np.clip(2 ** int(np.log2(2**24 / bytes_each)), 1, CPU_BATCH)) if is_narrow else None
-    rows, peaks = np.arange(len(points)), None
+    rows, maxima = np.arange(len(points)), None
     for evaluations in ROUNDS:
-        items = points[rows], counts[rows], jax.tree.map(lambda column, rows=rows: column[rows], holds)
+        items = points[rows], counts[rows], jax.tree.map(lambda column, rows=rows: column[rows], constraints)
         found = run_batched(
-            _climb,
+            _maximise,
             items,
             args=(problem, tolerance, evaluations),
             bytes_each=bytes_each,
             batch=batch,
             description="Fitting",
         )
-        peaks = found if peaks is None else peaks
-        for column, new in zip(peaks, found, strict=True):
+        maxima = found if maxima is None else maxima
+        for column, new in zip(maxima, found, strict=True):
             column[rows] = new
-        points, rows = peaks.point, rows[np.isin(found.status, (optimise.OUT_OF_EVALUATIONS, optimise.STALLED))]
+        points, rows = maxima.point, rows[np.isin(found.status, (newton.OUT_OF_EVALUATIONS, newton.STALLED))]
         if not len(rows):
             break
-    assert peaks is not None
-    return peaks._replace(loglik=np.where(peaks.status == optimise.NOT_FINITE, -np.inf, peaks.loglik))
+    assert maxima is not None
+    return maxima._replace(loglik=np.where(maxima.status == newton.NOT_FINITE, -np.inf, maxima.loglik))
 
 
-def best_of(problem: Problem, points: np.ndarray, counts: np.ndarray, holds: Hold | None = None) -> Peak:
-    """For each of n problems, climb from its `points` (n, tries, P) and keep the highest peak."""
+def best_of(
+    problem: LocusProblem, points: np.ndarray, counts: np.ndarray, constraints: SoftConstraint | None = None
+) -> Maximum:
+    """For each of n problems, search from its `points` (n, tries, P) and keep the highest maximum."""
     n, tries = points.shape[:2]
     counts = np.repeat(counts, tries, axis=0) if counts.ndim == 4 else counts
-    holds = jax.tree.map(lambda column: np.repeat(column, tries, axis=0), holds)
-    peaks = climb_all(problem, points.reshape(n * tries, -1), counts, holds, REFIT_TOLERANCE)
-    return peaks.take(np.arange(n) * tries + preference(peaks).reshape(n, tries).argmax(1))
+    constraints = jax.tree.map(lambda column: np.repeat(column, tries, axis=0), constraints)
+    maxima = maximise_all(problem, points.reshape(n * tries, -1), counts, constraints, REFIT_TOLERANCE)
+    return maxima.take(np.arange(n) * tries + preference(maxima).reshape(n, tries).argmax(1))
 
 
-def preference(peaks: Peak) -> np.ndarray:
-    """The log-likelihood, but on a ridge a climb that ended is worth more than one that crept a little higher."""
-    return peaks.loglik + 1e-5 * peaks.converged
+def preference(maxima: Maximum) -> np.ndarray:
+    """The log-likelihood, but on a ridge a search that ended is worth more than one that crept a little higher."""
+    return maxima.loglik + 1e-5 * maxima.converged
 
 
 def starting_points(
-    problem: Problem, counts: np.ndarray, count: int, seed: int, centre: np.ndarray | None = None
+    problem: LocusProblem, counts: np.ndarray, count: int, seed: int, centre: np.ndarray | None = None
 ) -> np.ndarray:
     """Scatter `count` points about no selection, or about a user's values, at distances from 0.3 / span upward."""
     random, size = np.random.default_rng(seed), problem.model.size
@@ -169,8 +171,10 @@ def starting_points(
     return problem.point(values, early * np.exp(jolts.reshape(count, *early.shape)))
 
 
-def _climb(item: tuple[Array, Array, Hold | None], problem: Problem, tolerance: Array, evaluations: Array) -> Peak:
-    first, counts, hold = item
+def _maximise(
+    item: tuple[Array, Array, SoftConstraint | None], problem: LocusProblem, tolerance: Array, evaluations: Array
+) -> Maximum:
+    first, counts, constraint = item
     model, sizes = problem.model, counts.sum(-1)
     is_value = np.arange(len(first)) < model.size
     is_square = is_value & (not model.is_custom)
@@ -180,25 +184,25 @@ def _climb(item: tuple[Array, Array, Hold | None], problem: Problem, tolerance: 
     def point_at(theta: Array) -> Array:
         return jnp.where(is_square, (theta * units) ** 2, theta * units)
 
-    def stretch(point: Array) -> Array:
-        if hold is None:
+    def violation(point: Array) -> Array:
+        if constraint is None:
             return jnp.zeros(0)
         above, below = problem.fractions(point)
-        gap = above[hold.places] - hold.targets * below[hold.places]
-        return gap * jnp.sqrt(hold.stiffness / (1 + hold.targets**2))
+        gap = above[constraint.places] - constraint.targets * below[constraint.places]
+        return gap * jnp.sqrt(constraint.stiffness / (1 + constraint.targets**2))
 
     def prediction(point: Array, frequencies: Array) -> Array:
         # On this scale a count has variance 1, so the Jacobian is the root of the information.
-        return jnp.concatenate([2 * jnp.sqrt(sizes[..., None] * frequencies).ravel(), stretch(point)])
+        return jnp.concatenate([2 * jnp.sqrt(sizes[..., None] * frequencies).ravel(), violation(point)])
 
-    def terms(theta: Array) -> tuple[optimise.Terms, Tangent]:
+    def terms(theta: Array) -> tuple[newton.Derivatives, Tangent]:
         point = point_at(theta)
         found, slopes, root = log_slopes(problem.frequencies, point, sizes)
         value, gradient = -multinomial_loglik(counts, found), -(counts.reshape(-1, 1) * slopes).sum(0)
-        if hold is not None:
-            gap, pull = stretch(point), jax.jacfwd(stretch)(point)
-            value, gradient = value + (gap**2).sum() / 2, gradient + (gap[:, None] * pull).sum(0)
-            root = jnp.concatenate([root, pull])
+        if constraint is not None:
+            gap, jacobian = violation(point), jax.jacfwd(violation)(point)
+            value, gradient = value + (gap**2).sum() / 2, gradient + (gap[:, None] * jacobian).sum(0)
+            root = jnp.concatenate([root, jacobian])
         chain = jnp.where(is_square, 2 * theta * units**2, units)
         root = root * chain
         information = root.T @ root
@@ -207,7 +211,9 @@ def _climb(item: tuple[Array, Array, Hold | None], problem: Problem, tolerance: 
         stiffness = 1e-3 * (information * np.diag(is_square)).sum() / model.size + 1.0
         information += stiffness * scale * scale[:, None] / ((scale**2).sum() + 1e-300)
         curvature = np.diag(2 * is_square * units**2) * gradient
-        return optimise.Terms(value, gradient * chain, information, curvature), Tangent(prediction(point, found), root)
+        return newton.Derivatives(value, gradient * chain, information, curvature), Tangent(
+            prediction(point, found), root
+        )
 
     def predict(theta: Array) -> Array:
         return prediction(point_at(theta), problem.frequencies(point_at(theta)))
@@ -216,12 +222,12 @@ def _climb(item: tuple[Array, Array, Hold | None], problem: Problem, tolerance: 
     found = follow_ridge(terms, predict, theta, tolerance, evaluations)
     point = point_at(found.theta)
     point = jnp.where(is_square, point / point[: model.size].mean(), point)
-    # A stretched spring leaves the likelihood too high, by its energy again, to first order.
-    loglik = -found.value - (stretch(point) ** 2).sum() / 2
-    return Peak(point, loglik, found.status, problem.quantities(point), problem.frequencies(point))
+    # A violated constraint leaves the likelihood too high, by its penalty again, to first order.
+    loglik = -found.value - (violation(point) ** 2).sum() / 2
+    return Maximum(point, loglik, found.status, problem.quantities(point), problem.frequencies(point))
 
 
-class Local(NamedTuple):
+class Linearisation(NamedTuple):
     """The model at one point, with derivatives along its free parameters."""
 
     frequencies: Any  # (G, T, k)
@@ -234,7 +240,7 @@ class Local(NamedTuple):
 
 
 @jax.jit
-def describe(problem: Problem, point: Array, sizes: Array, path_times: Array) -> Local:
+def linearised(problem: LocusProblem, point: Array, sizes: Array, path_times: Array) -> Linearisation:
     """A built-in model's free parameters are its values but the last, which keeps their sum."""
     directions = np.eye(len(point))
     if not problem.model.is_custom:
@@ -249,4 +255,6 @@ def describe(problem: Problem, point: Array, sizes: Array, path_times: Array) ->
     frequencies, _, root = log_slopes(lambda change: problem.frequencies(moved(change)), still, sizes)
     slopes = jax.jacfwd(lambda change: (problem.quantities(moved(change)), problem.starts_at(moved(change))))(still)
     path = replace(problem, times=path_times).frequencies(point)
-    return Local(frequencies, root, problem.quantities(point), slopes[0], problem.starts_at(point), slopes[1], path)
+    return Linearisation(
+        frequencies, root, problem.quantities(point), slopes[0], problem.starts_at(point), slopes[1], path
+    )

@@ -13,7 +13,7 @@ from jaxgen.alleles.locus import models, search
 from jaxgen.alleles.locus.experiment import Experiment
 from jaxgen.alleles.locus.goodness_of_fit import pearson
 from jaxgen.alleles.maths.recursion import sample_counts, wright_fisher
-from jaxgen.alleles.read import arguments as options
+from jaxgen.alleles.read import arguments
 from jaxgen.core.checks import check_replicates, check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
@@ -54,12 +54,12 @@ def simulate(
         ne: The size of each Wright-Fisher population. Without it there is no drift.
         loci: Independent loci to simulate.
     """
-    matrix = options.symmetric("Fitnesses", fitness)
+    matrix = arguments.symmetric("Fitnesses", fitness)
     data = planned(matrix, start, generations, sample_size, replicates, alleles)
     model, loci = models.built_in("general", len(matrix), 0), check_replicates(loci, 1, "The number of loci")
     check_memory(80.0 * loci * data.counts.size, "the simulated table", "Simulate fewer loci.")
     counts = draw(
-        data, data.problem(model), matrix[np.triu_indices(len(matrix))], loci, seed, options.effective_size(ne)
+        data, data.problem(model), matrix[np.triu_indices(len(matrix))], loci, seed, arguments.effective_size(ne)
     )
     locus, sample, allele = np.indices(counts.shape).reshape(3, -1)
     columns = {
@@ -75,8 +75,8 @@ def planned(
     matrix: np.ndarray, start: Any, generations: Any, sample_size: Any, replicates: int, alleles: Sequence[str] | None
 ) -> Experiment:
     """An experiment with known starts. Its counts only carry the sample sizes."""
-    k, times = len(matrix), options.times(generations)
-    starts, sizes = options.starts(start, k), options.floats("Sample sizes", sample_size).ravel()
+    k, times = len(matrix), arguments.times(generations)
+    starts, sizes = arguments.starts(start, k), arguments.floats("Sample sizes", sample_size).ravel()
     if len(sizes) not in (1, len(times)) or (sizes % 1 > 0).any() or not 1 <= sizes.min() <= sizes.max() <= 1e9:
         raise InputError(f"Give one whole, positive sample size, or one for each of the {len(times)} generations.")
     if len(set(times)) < len(times):
@@ -95,32 +95,32 @@ def planned(
 
 
 def draw(
-    data: Experiment, problem: search.Problem, point: np.ndarray, count: int, seed: int, ne: float | None
+    data: Experiment, problem: search.LocusProblem, point: np.ndarray, count: int, seed: int, ne: float | None
 ) -> np.ndarray:
     """Counts (count, samples, k) under the model at `point`. With `ne`, each replicate drifts on its own."""
     populations, names = pd.factorize(data.replicates)
     origins = np.zeros(len(names), int)
     origins[populations] = data.paths
-    layout = _Layout(data.counts.sum(1).round(), data.paths if ne is None else populations, data.steps, origins)
+    plan = _SamplingPlan(data.counts.sum(1).round(), data.paths if ne is None else populations, data.steps, origins)
     bytes_each = 64 * data.counts.size + (
         0 if ne is None else 16 * problem.generations * len(names) * len(data.alleles)
     )
     counts = run_replicates(
-        _draw, count, seed=seed, args=(problem, point, layout, ne), bytes_each=bytes_each, description="Simulating"
+        _draw, count, seed=seed, args=(problem, point, plan, ne), bytes_each=bytes_each, description="Simulating"
     )
     if not np.isfinite(counts).all():
         raise InputError("A simulated population died out: drift left it only genotypes of fitness 0.")
     return counts
 
 
-class _Layout(NamedTuple):
+class _SamplingPlan(NamedTuple):
     sizes: Any
     rows: Any  # each sample's path or, with drift, its population
     steps: Any
     origins: Any  # each population's path
 
 
-def _draw(key: Array, problem: search.Problem, point: Array, layout: _Layout, ne: Array | None) -> Array:
+def _draw(key: Array, problem: search.LocusProblem, point: Array, plan: _SamplingPlan, ne: Array | None) -> Array:
     drifting, sampling = jax.random.split(key)
     if ne is None:
         frequencies = problem.frequencies(point)
@@ -128,25 +128,30 @@ def _draw(key: Array, problem: search.Problem, point: Array, layout: _Layout, ne
         fitness = problem.model.fitness(point[: problem.model.size])
         frequencies = jax.vmap(
             lambda own, start: wright_fisher(own, fitness, start, problem.times, ne, generations=problem.generations)
-        )(jax.random.split(drifting, len(layout.origins)), problem.starts_at(point)[layout.origins])
-    return sample_counts(sampling, frequencies[layout.rows, layout.steps], layout.sizes)
+        )(jax.random.split(drifting, len(plan.origins)), problem.starts_at(point)[plan.origins])
+    return sample_counts(sampling, frequencies[plan.rows, plan.steps], plan.sizes)
 
 
-def refit(data: Experiment, problem: search.Problem, counts: np.ndarray, points: np.ndarray) -> Refits:
+def refit(data: Experiment, problem: search.LocusProblem, counts: np.ndarray, points: np.ndarray) -> Refits:
     """Fit each set of `counts` (n, samples, k) from all `points` (tries, P)."""
     parts = []
     block = max(1, 2**22 // (len(points) * data.pooled().size))
     for own in np.split(counts, range(block, len(counts), block)):
         pooled = data.pooled(own)
-        peaks = search.best_of(problem, np.broadcast_to(points, (len(own), *points.shape)), pooled)
-        ratios = np.maximum(2 * (peaks.loglik - data.neutral(pooled)[1]), 0)
-        misfit = pearson(own, data.at_samples(peaks.frequencies))[:, data.tested].sum((1, 2))
-        parts.append((peaks.quantities, peaks.converged, ratios, misfit))
+        maxima = search.best_of(problem, np.broadcast_to(points, (len(own), *points.shape)), pooled)
+        ratios = np.maximum(2 * (maxima.loglik - data.neutral(pooled)[1]), 0)
+        misfit = pearson(own, data.at_samples(maxima.frequencies))[:, data.tested].sum((1, 2))
+        parts.append((maxima.quantities, maxima.converged, ratios, misfit))
     return Refits(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def neutral_ratios(
-    data: Experiment, problem: search.Problem, count: int, seed: int, ne: float | None, centre: np.ndarray | None = None
+    data: Experiment,
+    problem: search.LocusProblem,
+    count: int,
+    seed: int,
+    ne: float | None,
+    centre: np.ndarray | None = None,
 ) -> np.ndarray:
     """Likelihood ratios of experiments like this one, but without selection."""
     pooled, k = data.pooled(), len(data.alleles)

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import require_float64
-from jaxgen.numerics.optimise.newton import Terms, minimise
+from jaxgen.numerics.optimise.newton import Derivatives, minimise
 from jaxgen.numerics.special import log_beta_ratio, reciprocal
 
 SEARCH_LIMIT = 0.6  # on log(1 + s)
@@ -26,7 +26,7 @@ class DriftFit(NamedTuple):
     converged: Array
 
 
-class _Belief(NamedTuple):
+class _FilterState(NamedTuple):
     mean: Array
     variance: Array
     started: Array
@@ -73,25 +73,25 @@ def drift_loglik(
         m = jnp.where(m < 1e-9, 1e-9, jnp.where(m > 1 - 1e-9, 1 - 1e-9, m))  # jnp.clip's derivative divides
         return (m, slope * slope * v * (1 - drift) + m * (1 - m) * drift), None
 
-    def wait(belief: _Belief, _sample: Array, _first: Array) -> _Belief:
-        (m, v), _ = jax.lax.scan(advance, (belief.mean, belief.variance), length=stride)
-        return belief._replace(mean=m, variance=v)
+    def wait(state: _FilterState, _sample: Array, _first: Array) -> _FilterState:
+        (m, v), _ = jax.lax.scan(advance, (state.mean, state.variance), length=stride)
+        return state._replace(mean=m, variance=v)
 
-    def observe(belief: _Belief, sample: Array, first: Array) -> _Belief:
-        x, n, m = counts[sample], depths[sample], belief.mean
-        started = belief.started & ~first
-        size = jnp.where(started, jnp.maximum(m * (1 - m) / belief.variance - 1, 0.001), 1.0)
+    def observe(state: _FilterState, sample: Array, first: Array) -> _FilterState:
+        x, n, m = counts[sample], depths[sample], state.mean
+        started = state.started & ~first
+        size = jnp.where(started, jnp.maximum(m * (1 - m) / state.variance - 1, 0.001), 1.0)
         m = jnp.where(started, m, 0.5)
         a, b = m * size, (1 - m) * size
         gain = jnp.where(started & (n > 0), log_beta_ratio(a, b, x, n - x), 0.0)
         m = (a + x) / (size + n)
-        return _Belief(m, m * (1 - m) / (size + n + 1), started | (n > 0), belief.loglik + gain)
+        return _FilterState(m, m * (1 - m) / (size + n + 1), started | (n > 0), state.loglik + gain)
 
-    def step(belief: _Belief, event: tuple[ArrayLike, ArrayLike]) -> tuple[_Belief, None]:
-        return jax.lax.cond(jnp.greater_equal(event[0], 0), observe, wait, belief, *event), None
+    def step(state: _FilterState, event: tuple[ArrayLike, ArrayLike]) -> tuple[_FilterState, None]:
+        return jax.lax.cond(jnp.greater_equal(event[0], 0), observe, wait, state, *event), None
 
     stride, events = _schedule(replicates, generations)
-    blank = _Belief(jnp.array(0.5), jnp.array(0.125), jnp.array(False), jnp.array(0.0))
+    blank = _FilterState(jnp.array(0.5), jnp.array(0.125), jnp.array(False), jnp.array(0.0))
     return jax.lax.scan(step, blank, events)[0].loglik
 
 
@@ -109,13 +109,13 @@ def drift_fit(
     def loglik(u: Array) -> Array:
         return drift_loglik(jnp.expm1(u), ne, counts, depths, replicates=replicates, generations=generations, h=h)
 
-    def terms(angle: Array) -> Terms:
+    def terms(angle: Array) -> Derivatives:
         # With u = 0.6 sin(angle), an edge is an ordinary maximum.
         def with_slope(at: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda a: -loglik(SEARCH_LIMIT * jnp.sin(a)), (at,), (jnp.ones(()),))
 
         (value, slope), (_, curvature) = jax.jvp(with_slope, (angle[0],), (jnp.ones(()),))
-        return Terms(value, slope[None], jnp.zeros((1, 1)), curvature[None, None])
+        return Derivatives(value, slope[None], jnp.zeros((1, 1)), curvature[None, None])
 
     grid = jnp.asarray(_grid(np.ptp(generations)))
     values = jax.lax.map(loglik, grid)
@@ -126,10 +126,10 @@ def drift_fit(
     step = jnp.where((curvature > 0) & (jnp.abs(slope) < 0.1 * curvature), -slope / curvature, 0.0)
     u = SEARCH_LIMIT * jnp.sin(found.theta[0] + step)
     at_edge = jnp.abs(u) > SEARCH_LIMIT - 1e-3
-    bend = (curvature + slope * jnp.tan(found.theta[0])) / (SEARCH_LIMIT * jnp.cos(found.theta[0])) ** 2
+    information = (curvature + slope * jnp.tan(found.theta[0])) / (SEARCH_LIMIT * jnp.cos(found.theta[0])) ** 2
     return DriftFit(
         s=jnp.expm1(u),
-        se=jnp.where(at_edge | (bend <= 0), jnp.nan, jnp.exp(u) * jax.lax.rsqrt(jnp.abs(bend))),
+        se=jnp.where(at_edge | (information <= 0), jnp.nan, jnp.exp(u) * jax.lax.rsqrt(jnp.abs(information))),
         likelihood_ratio=jnp.maximum(-2 * (found.value + slope * step / 2 + values[GRID_POINTS // 2]), 0.0),
         at_edge=at_edge,
         converged=found.converged,

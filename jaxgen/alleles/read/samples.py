@@ -107,7 +107,7 @@ def generations_of(table: Table) -> np.ndarray:
 
 
 def unused_columns(table: Table, optional: Sequence[str]) -> list[str]:
-    """Warn of a column that looks like a slip for an optional one, since it would be passed over in silence."""
+    """Warn of a column that looks like a slip for an optional one, since it would be ignored in silence."""
     slips = [(name, nearest(name, table.columns)) for name in optional if not table.has(name)]
     return [
         f"{table.name}: column {quoted(close)} was not used. Did you mean {quoted(name)}?"

@@ -55,7 +55,7 @@ def _fields(line: str) -> list[str]:
 
 
 def _first_site(file: IO[str], name: str) -> tuple[int, str, list[str]]:
-    """Pass over titles, comments and a header. Return the first site's line number and text, and the header."""
+    """Skip titles, comments and a header. Return the first site's line number and text, and the header."""
     header: list[str] = []
     for number, line in enumerate(file, 1):
         fields = _fields(line)

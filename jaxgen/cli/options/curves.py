@@ -11,7 +11,7 @@ from jaxgen.core.errors import InputError
 from jaxgen.io.options import ReadOptions
 
 if TYPE_CHECKING:
-    from jaxgen.covfun.function.response import Step
+    from jaxgen.covfun.function.selection_response import Step
 
 
 class Numbers(click.ParamType):
@@ -58,13 +58,13 @@ class SelectionFlags:
     mean: tuple[float, ...] | None
 
     def gradient(self, read: ReadOptions) -> "Step":
-        from jaxgen.covfun.gradients import estimation as gradient_data
+        from jaxgen.covfun.gradients import estimation
 
         if self.source == "fitness":
-            return gradient_data.direct_gradient(self.path, read=read)
+            return estimation.direct_gradient(self.path, read=read)
         if self.source == "censuses":
-            return gradient_data.indirect_gradient(self.path, order=self.order, read=read)
-        return gradient_data.read_gradients(self.path, density=self.source == "density", order=self.order, read=read)
+            return estimation.indirect_gradient(self.path, order=self.order, read=read)
+        return estimation.read_gradients(self.path, density=self.source == "density", order=self.order, read=read)
 
 
 def selection_options(callback: Callback) -> Callback:

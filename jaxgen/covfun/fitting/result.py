@@ -13,12 +13,12 @@ from jaxgen.core.checks import check_whole, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
-from jaxgen.covfun.function.response import Response, Selection
+from jaxgen.covfun.function.selection_response import Response, Selection
 from jaxgen.covfun.maths.eigenanalysis import eigenvalue_test
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.numerics.algebra import unvech, vech
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 from jaxgen.results.tables import Columns, as_rows, for_reading
 
 _METHOD_WORDS = {
@@ -150,8 +150,8 @@ class MatrixFit(Result):
             "response": None if self.selection is None else self.selection._summary(),
         }
 
-    def _report(self) -> list[str | Block]:
-        parts: list[str | Block] = [f"Covariance function of order {self.order}: {_METHOD_WORDS[self.method]}"]
+    def _report(self) -> list[str | ReportTable]:
+        parts: list[str | ReportTable] = [f"Covariance function of order {self.order}: {_METHOD_WORDS[self.method]}"]
         parts.append(f"Basis: {self.function.basis}. Matrix: {len(self.ages)} ages.")
         parts += [f"Design: {self.design}."] * (self.design is not None)
         if self.p is not None:
@@ -159,23 +159,25 @@ class MatrixFit(Result):
         if self.alpha is not None:
             parts.append(f"The order was chosen by the fit test, at alpha = {self.alpha:g}.")
         parts += [
-            Block("Orders", for_reading(self.tables["orders"])),
-            Block("Coefficients", self.function._coefficient_table()),
-            Block("Fitted covariances", self._by_age(self.fitted)),
+            ReportTable("Orders", for_reading(self.tables["orders"])),
+            ReportTable("Coefficients", self.function._coefficient_table()),
+            ReportTable("Fitted covariances", self._by_age(self.fitted)),
         ]
         if self.full is not None and self.full.basis.size != self.order:
-            parts.append(Block("Coefficients of the full fit, for comparison", self.full._coefficient_table()))
+            parts.append(ReportTable("Coefficients of the full fit, for comparison", self.full._coefficient_table()))
         if self.residual is not None:
-            parts.append(Block("Residual covariances", self._by_age(self.residual)))
+            parts.append(ReportTable("Residual covariances", self._by_age(self.residual)))
         limits = f", with {100 * self.level:g}% limits" * (self.function.sampling_covariance is not None)
-        parts.append(Block(f"Eigenvalues on the age axis{limits}", for_reading(self.tables["eigenvalues"])))
+        parts.append(ReportTable(f"Eigenvalues on the age axis{limits}", for_reading(self.tables["eigenvalues"])))
         parts += eigenfunction_blocks("Eigenfunctions", self.tables["eigenfunctions"])
         titles = {
             "eigenvalue_tests": "Tests that the smallest eigenvalues are zero (both tests are liberal)",
             "error_variances": "Variances, corrected for error",
             "predictions": "Predictions from early records",
         }
-        parts += [Block(title, for_reading(self.tables[name])) for name, title in titles.items() if name in self.tables]
+        parts += [
+            ReportTable(title, for_reading(self.tables[name])) for name, title in titles.items() if name in self.tables
+        ]
         return parts + ([] if self.selection is None else self.selection._report())
 
     def _by_age(self, matrix: np.ndarray) -> pd.DataFrame:
@@ -183,7 +185,7 @@ class MatrixFit(Result):
         return pd.DataFrame(matrix, index=pd.Index(labels, name="age"), columns=labels)
 
 
-def eigenfunction_blocks(title: str, columns: Columns, most: int = 5) -> list[Block]:
+def eigenfunction_blocks(title: str, columns: Columns, most: int = 5) -> list[ReportTable]:
     """The leading eigenfunctions side by side, each with its errors; nothing if every eigenvalue is zero."""
     table = pd.DataFrame(columns)
     if table.empty:
@@ -192,7 +194,7 @@ def eigenfunction_blocks(title: str, columns: Columns, most: int = 5) -> list[Bl
     wide = {name: groups[0][1][name].to_numpy() for name in ("trait", "age")}
     for component, rows in groups:
         wide |= {f"psi {component}": rows["estimate"].to_numpy(), f"se {component}": rows["se"].to_numpy()}
-    return [Block(title, for_reading(wide))]
+    return [ReportTable(title, for_reading(wide))]
 
 
 def eigenvalue_tests(function: CovarianceFunction, counts: np.ndarray, null: np.ndarray | float) -> pd.DataFrame:

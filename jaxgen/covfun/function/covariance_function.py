@@ -13,7 +13,7 @@ from jaxgen.core.checks import check_replicates, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
-from jaxgen.covfun.function import components, prediction as predicting, response as evolving
+from jaxgen.covfun.function import components, prediction, selection_response
 from jaxgen.covfun.maths.least_squares import asymmetric_coefficients, surface
 from jaxgen.covfun.read import MatrixSource
 from jaxgen.inference.delta import directions_of
@@ -23,7 +23,7 @@ from jaxgen.numerics.algebra import unvech
 from jaxgen.numerics.bases import Basis, checked_ages, checked_span
 from jaxgen.numerics.definite import is_psd
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 from jaxgen.results.tables import for_reading, tidy
 
 DEFAULT_AGES = 21
@@ -187,14 +187,14 @@ class CovarianceFunction(Result):
     @in_float64
     def response(
         self,
-        gradient: "evolving.Selection",
+        gradient: selection_response.Selection,
         *,
         generations: int | None = None,
         ages: ArrayLike | None = None,
         mean: ArrayLike | None = None,
         level: float = 0.95,
         seed: int = 0,
-    ) -> "evolving.Response":
+    ) -> selection_response.Response:
         """The change in the mean curve under selection, if this is the additive genetic covariance function.
 
         Args:
@@ -207,7 +207,7 @@ class CovarianceFunction(Result):
             level: The coverage of the limits, which allow for the error in both this function and the gradient.
             seed: For the gradient's error, where this function has draws.
         """
-        return evolving.follow(self, gradient, generations, self._ages(ages), mean, level, seed)
+        return selection_response.follow(self, gradient, generations, self._ages(ages), mean, level, seed)
 
     @in_float64
     def predict(
@@ -225,7 +225,7 @@ class CovarianceFunction(Result):
         function predicts breeding values, and a phenotypic one predicts records without their error. The table has
         `id`, `age`, `estimate`, `se` and `reliability`, and takes the covariances as known.
         """
-        return predicting.from_records(self, deviations, phenotypic, self._ages(ages), read)
+        return prediction.from_records(self, deviations, phenotypic, self._ages(ages), read)
 
     @functools.cached_property
     def _uncertain(self) -> Uncertain:
@@ -286,12 +286,12 @@ class CovarianceFunction(Result):
         labels = [f"{trait}[{j}]" if several else f"[{j}]" for trait in self.traits for j in range(self.basis.size)]
         return pd.DataFrame(self.coefficients, index=labels, columns=labels)
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         kind = "Covariance function" if self.symmetric else "Covariance function with asymmetric coefficients"
         return [
             f"{kind}, on {self.basis}" + ("" if self.psd else "; not positive semidefinite"),
-            Block("Coefficients", self._coefficient_table()),
-            Block("Variance by age", for_reading(self.variance(np.linspace(*self.basis.domain, 5)))),
+            ReportTable("Coefficients", self._coefficient_table()),
+            ReportTable("Variance by age", for_reading(self.variance(np.linspace(*self.basis.domain, 5)))),
         ]
 
 

@@ -22,7 +22,7 @@ from jaxgen.inference.uncertain import Uncertain
 from jaxgen.numerics.bases import Basis, checked_ages, gauss_legendre, legendre
 from jaxgen.numerics.definite import is_definite, is_psd
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 from jaxgen.results.tables import Columns, as_rows, for_reading, tidy
 
 
@@ -57,8 +57,8 @@ class PointGradient(Result):
     def _summary(self) -> dict[str, Any]:
         return {"kind": "points", "ages": self.ages, "weights": self.weights, "se": self.table()["se"]}
 
-    def _report(self) -> list[str | Block]:
-        return [Block("Selection gradient: the whole weight on each age", for_reading(self.table()))]
+    def _report(self) -> list[str | ReportTable]:
+        return [ReportTable("Selection gradient: the whole weight on each age", for_reading(self.table()))]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -149,11 +149,11 @@ class GradientDensity(Result):
         observed = None if self.observed is None else as_rows(self.observed)
         return {"kind": "density", "basis": self.basis, "coefficients": self.coefficients, "observed": observed}
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         title = f"Selection gradient per unit of age, on {self.basis}"
         if self.observed is None:
-            return [Block(title, for_reading(self.table(np.linspace(*self.basis.domain, 5))))]
-        return [Block(title, for_reading(self.observed | {"fitted": self(self.observed["age"])}))]
+            return [ReportTable(title, for_reading(self.table(np.linspace(*self.basis.domain, 5))))]
+        return [ReportTable(title, for_reading(self.observed | {"fitted": self(self.observed["age"])}))]
 
 
 Gradient = PointGradient | GradientDensity

@@ -13,7 +13,7 @@ from jaxgen.core.precision import require_float64
 from jaxgen.numerics import small
 from jaxgen.numerics.algebra import falling_eigh, orthogonalise, vech
 from jaxgen.numerics.optimise.implicit import optimum_tangent
-from jaxgen.numerics.optimise.newton import CONVERGED, NOT_FINITE, RUNNING, Terms, minimise
+from jaxgen.numerics.optimise.newton import CONVERGED, NOT_FINITE, RUNNING, Derivatives, minimise
 
 RESIDUALS = ("unstructured", "constant", "none")
 # A column of the factor that starts at zero has no gradient, so starting eigenvalues are lifted to this share.
@@ -32,7 +32,7 @@ class WishartFit(NamedTuple):
     evaluations: Array
 
 
-class _Problem(NamedTuple):
+class _ScaledData(NamedTuple):
     """The fit in units that make every parameter of order 1."""
 
     mean_squares: Array
@@ -40,11 +40,11 @@ class _Problem(NamedTuple):
     shares: Array
     columns: Array  # (n, k), orthonormal or zero
 
-    def turned(self, axes: Array) -> "_Problem":
+    def turned(self, axes: Array) -> "_ScaledData":
         return self._replace(columns=small.times(self.columns, axes))
 
 
-class _Layout(NamedTuple):
+class _Parameterisation(NamedTuple):
     """The parameters are the lower trapezoid of a (k, rank) factor of C, and then a factor of the residual."""
 
     n: int
@@ -66,7 +66,7 @@ class _Layout(NamedTuple):
         root = _lower(theta[split:], self.n, self.n)
         return factor, small.times_transpose(root, root)
 
-    def expected(self, theta: Array, problem: _Problem) -> Array:
+    def expected(self, theta: Array, problem: _ScaledData) -> Array:
         factor, residual = self.unpack(theta)
         loadings = small.times(problem.columns, factor)
         return residual + problem.shares[:, None, None] * small.times_transpose(loadings, loadings)
@@ -108,32 +108,32 @@ def wishart_fit(
     require_float64(mean_squares, df, shares, phi, start)
     n, k = phi.shape
     check_choice("The residual", residual, RESIDUALS)
-    layout = _Layout(n, k, min(rank, k) if isinstance(rank, int) else k, residual)
+    parameters = _Parameterisation(n, k, min(rank, k) if isinstance(rank, int) else k, residual)
 
     last = lax.stop_gradient(mean_squares[-1])
     scaling = jnp.eye(n) * lax.rsqrt(jnp.trace(last) / n) if residual == "constant" else small.inverse_cholesky(last)
     size, scaled_phi = jnp.max(shares), scaling @ phi
     inverse_r, r = lax.stop_gradient(orthogonalise(scaled_phi, scaled_phi))
     whitened = small.times_transpose(small.times(scaling, mean_squares), scaling)
-    problem = _Problem(whitened, jnp.asarray(df, float), shares / size, scaled_phi @ inverse_r)
+    problem = _ScaledData(whitened, jnp.asarray(df, float), shares / size, scaled_phi @ inverse_r)
     loads = (phi != 0).any(0)[:, None] & (np.arange(k) < (k if rank is None else rank))
-    free = layout.pack(loads, np.ones((n, n)))
-    theta, axes, (status, evaluations) = _best(layout, tolerance, problem, size * r @ start @ r.T, free)
+    free = parameters.pack(loads, np.ones((n, n)))
+    theta, axes, (status, evaluations) = _minimum(parameters, tolerance, problem, size * r @ start @ r.T, free)
     problem, to_coefficients = problem.turned(axes), inverse_r @ axes
 
     def coefficients(at: Array) -> Array:
-        root = small.times(to_coefficients, layout.unpack(at)[0])
+        root = small.times(to_coefficients, parameters.unpack(at)[0])
         return small.times_transpose(root, root) / size
 
-    information = _held(_terms(layout, problem, theta).information, free)
+    information = _held(_terms(parameters, problem, theta).information, free)
     spread = small.inverse_cholesky(information / 2) @ (
         vech(jax.vmap(jax.linearize(coefficients, theta)[1])(jnp.diag(free)))
     )
     unscaling = last @ scaling.T if residual != "constant" else jnp.eye(n) / scaling[0, 0]
     return WishartFit(
         coefficients(theta),
-        unscaling @ layout.unpack(theta)[1] @ unscaling.T,
-        _deviance(theta, problem, layout),
+        unscaling @ parameters.unpack(theta)[1] @ unscaling.T,
+        _deviance(theta, problem, parameters),
         spread.T @ spread,
         status == CONVERGED,
         evaluations.astype(int),
@@ -150,20 +150,20 @@ def _held(matrix: Array, free: Array) -> Array:
     return jnp.where(free[:, None] * free > 0, matrix, np.eye(len(free)))
 
 
-def _deviance(theta: Array, problem: _Problem, layout: _Layout) -> Array:
-    return wishart_deviance(layout.expected(theta, problem), problem.mean_squares, problem.df)
+def _deviance(theta: Array, problem: _ScaledData, parameters: _Parameterisation) -> Array:
+    return wishart_deviance(parameters.expected(theta, problem), problem.mean_squares, problem.df)
 
 
-def _terms(layout: _Layout, problem: _Problem, theta: Array) -> Terms:
+def _terms(parameters: _Parameterisation, problem: _ScaledData, theta: Array) -> Derivatives:
     """Fisher's information, and the curvature that comes from writing C and E as squares."""
-    expected, push = jax.linearize(lambda at: layout.expected(at, problem), theta)
+    expected, jvp = jax.linearize(lambda at: parameters.expected(at, problem), theta)
     value, slope = jax.value_and_grad(wishart_deviance)(expected, problem.mean_squares, problem.df)
-    changes = jax.vmap(push)(jnp.eye(len(theta)))
+    changes = jax.vmap(jvp)(jnp.eye(len(theta)))
     root = small.inverse_cholesky(expected)
     whitened = small.times_transpose(small.times(root, changes), root) * jnp.sqrt(problem.df)[:, None, None]
     whitened = whitened.reshape(len(theta), -1)
-    curvature = jax.hessian(lambda at: (layout.expected(at, problem) * slope).sum())(theta)
-    return Terms(value, (changes * slope).sum((1, 2, 3)), whitened @ whitened.T, curvature)
+    curvature = jax.hessian(lambda at: (parameters.expected(at, problem) * slope).sum())(theta)
+    return Derivatives(value, (changes * slope).sum((1, 2, 3)), whitened @ whitened.T, curvature)
 
 
 class _Round(NamedTuple):
@@ -177,39 +177,43 @@ class _Round(NamedTuple):
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _best(layout: _Layout, tolerance: float, problem: _Problem, guess: Array, free: Array) -> tuple[Array, ...]:
+def _minimum(
+    parameters: _Parameterisation, tolerance: float, problem: _ScaledData, guess: Array, free: Array
+) -> tuple[Array, ...]:
     """Return the parameters at the minimum, the axes that they are on, and the status and count of evaluations.
 
-    A triangular factor is a poor chart where a leading diagonal entry nears zero. So each round starts on the
+    A triangular factor is ill conditioned where a leading diagonal entry nears zero. So each round starts on the
     principal axes of the best C so far, and a slow round gives way to the next.
     """
-    n, k = layout.n, layout.k
+    n, k = parameters.n, parameters.k
     unused = ~(problem.columns != 0).any(0)
-    in_factor = layout.pack(np.ones((k, k)), np.zeros((n, n))) > 0
+    in_factor = parameters.pack(np.ones((k, k)), np.zeros((n, n))) > 0
 
     def search(last: _Round) -> _Round:
         values, axes = falling_eigh(last.guess - jnp.diag(unused * (1 + jnp.abs(last.guess).sum())))
         factor = jnp.diag(jnp.sqrt(jnp.maximum(values, SMALLEST_START / (1 + last.evaluations))))
-        start = free * jnp.where(in_factor, layout.pack(factor, np.zeros((n, n))), last.theta)
-        terms = functools.partial(_terms, layout, problem.turned(axes))
+        start = free * jnp.where(in_factor, parameters.pack(factor, np.zeros((n, n))), last.theta)
+        terms = functools.partial(_terms, parameters, problem.turned(axes))
         allowed = FIRST_ROUND + last.evaluations
         found = minimise(terms, start, free=free > 0, tolerance=tolerance, max_evaluations=allowed)
-        root = small.times(axes, layout.unpack(found.theta)[0])
+        root = small.times(axes, parameters.unpack(found.theta)[0])
         return _Round(root @ root.T, axes, found.theta, found.status, last.evaluations + found.evaluations)
 
     def unfinished(last: _Round) -> Array:
         return (last.status != CONVERGED) & (last.status != NOT_FINITE) & (last.evaluations < MOST_EVALUATIONS)
 
-    theta = layout.pack(np.zeros((k, k)), np.eye(n) * (0.7 if layout.residual == "constant" else 1.0))
+    theta = parameters.pack(np.zeros((k, k)), np.eye(n) * (0.7 if parameters.residual == "constant" else 1.0))
     end = lax.while_loop(unfinished, search, _Round(guess, jnp.eye(k), theta, jnp.int32(RUNNING), jnp.int32(0)))
     return end.theta, end.axes, jnp.stack([end.status, end.evaluations]).astype(float)
 
 
-@_best.defjvp
-def _best_jvp(layout: _Layout, tolerance: float, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+@_minimum.defjvp
+def _minimum_jvp(
+    parameters: _Parameterisation, tolerance: float, primals: tuple, tangents: tuple
+) -> tuple[tuple, tuple]:
     problem, _, free = primals
-    theta, axes, search = _best(layout, tolerance, *primals)
+    theta, axes, search = _minimum(parameters, tolerance, *primals)
     moved = optimum_tangent(
-        lambda at, data: _deviance(at * free, data.turned(axes), layout), theta, problem, tangents[0]
+        lambda at, data: _deviance(at * free, data.turned(axes), parameters), theta, problem, tangents[0]
     )
     return (theta, axes, search), (moved, jnp.zeros_like(axes), jnp.zeros_like(search))

@@ -12,11 +12,11 @@ from jaxgen.core.limits import check_limit
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
 from jaxgen.evolution.forecast.measures import Evolvability, measure_evolvability
-from jaxgen.evolution.forecast.replicates import check_counts
+from jaxgen.evolution.forecast.resampling import check_counts
 from jaxgen.evolution.forecast.result import Trajectory
 from jaxgen.evolution.forecast.trajectory import DEFAULT_REPLICATES
 from jaxgen.evolution.read.sections import Section
-from jaxgen.evolution.sources.estimates import Estimate
+from jaxgen.evolution.sources.estimates import GeneticEstimate
 
 
 @in_float64
@@ -77,18 +77,18 @@ def evolvability(
     return replace(found, warnings=(*estimate.warnings, *warnings, *found.warnings), seconds=watch.seconds())
 
 
-def _of_matrix(stated: Section) -> Estimate:
+def _of_matrix(stated: Section) -> GeneticEstimate:
     size = len(np.atleast_1d(stated.array("G")))
     check_limit("traits", size)
     G = stated.covariance("G", size, "character")
     P = stated.covariance("P", size, "character") if "P" in stated or "differential" in stated else G
     names = getattr(stated["G"], "columns", [f"trait {place + 1}" for place in range(size)])
-    return Estimate(characters=tuple(map(str, names)), G=G, P=P[None])
+    return GeneticEstimate(characters=tuple(map(str, names)), G=G, P=P[None])
 
 
-def _of_result(source: Any, stated: Section, sampler: str | None, replicates: int) -> Estimate:
+def _of_result(source: Any, stated: Section, sampler: str | None, replicates: int) -> GeneticEstimate:
     if isinstance(source, Trajectory):
-        return Estimate(characters=source.characters, G=source.G, P=source.P)
+        return GeneticEstimate(characters=source.characters, G=source.G, P=source.P)
     from jaxgen.evolution.sources import fitted
 
     fit = fitted.open_fit(source)

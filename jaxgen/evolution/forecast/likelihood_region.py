@@ -15,14 +15,14 @@ import pandas as pd
 from jax import Array
 
 from jaxgen.core.errors import InputError
-from jaxgen.evolution.forecast.replicates import Forecast
-from jaxgen.evolution.maths.halfsib import Design, Strata, genetic_and_phenotypic, halfsib_loglik
+from jaxgen.evolution.forecast.resampling import Forecast
+from jaxgen.evolution.maths.halfsib import HalfSibDesign, Strata, genetic_and_phenotypic, halfsib_loglik
 from jaxgen.evolution.maths.recursion import Environments
 from jaxgen.evolution.sources.estimates import HalfSibs
 from jaxgen.numerics import small
 from jaxgen.numerics.definite import least_eigenvalue
-from jaxgen.numerics.optimise.newton import exact_terms, minimise
-from jaxgen.results.report import Block
+from jaxgen.numerics.optimise.newton import exact_derivatives, minimise
+from jaxgen.results.report import ReportTable
 from jaxgen.runner.replicates import run_batched
 
 MOST_GENERATIONS = 10
@@ -64,17 +64,17 @@ class LikelihoodRegion:
         limits = np.stack([self.lower, self.upper], -1).reshape(len(self.generations), -1)
         return pd.DataFrame(limits, pd.Index(self.generations, name="generation"), columns)
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         title = f"Likelihood-based limits, a conservative check (deviance within {self.cutoff:.4g} on {self.df} df)"
-        return [Block(title, self.table())]
+        return [ReportTable(title, self.table())]
 
     def __repr__(self) -> str:
         return repr(self.table())
 
 
-class _Problem(NamedTuple):
+class _AcceptedSet(NamedTuple):
     mean_squares: Strata
-    design: Design
+    design: HalfSibDesign
     environments: Environments
     spread: np.ndarray  # (K,) phenotypic standard deviations, the units of the parameters
     start: np.ndarray
@@ -82,47 +82,48 @@ class _Problem(NamedTuple):
     ceiling: float  # the largest deviance accepted
 
 
-def _free_entries(design: Design) -> np.ndarray:
+def _free_entries(design: HalfSibDesign) -> np.ndarray:
     """Mark the entries (3, K, K) of the three components' lower-triangular factors."""
     m, n = design.shape
     lower = np.tri(m * n, dtype=bool)
     return np.stack([lower, lower, lower & np.kron(np.eye(m), np.ones((n, n))).astype(bool)])
 
 
-def _components(theta: Array, problem: _Problem) -> Strata:
-    free = _free_entries(problem.design)
-    factors = jnp.where(free, theta[np.cumsum(free).reshape(free.shape) - 1], 0.0) * problem.spread[:, None]
+def _components(theta: Array, accepted: _AcceptedSet) -> Strata:
+    free = _free_entries(accepted.design)
+    factors = jnp.where(free, theta[np.cumsum(free).reshape(free.shape) - 1], 0.0) * accepted.spread[:, None]
     return Strata(*small.times_transpose(factors, factors))
 
 
 @dataclass(frozen=True)
-class _Push:
+class _ExtremePath:
     """Maximise sum(direction * path) over the accepted parameters. With no direction, maximise the likelihood."""
 
     forecast: Forecast
 
-    def __call__(self, direction: Array, problem: _Problem) -> dict[str, Array]:
+    def __call__(self, direction: Array, accepted: _AcceptedSet) -> dict[str, Array]:
         def path(theta: Array) -> Array:
-            G, P = genetic_and_phenotypic(_components(theta, problem), problem.design)
-            return self.forecast.path(G, P, problem.environments)
+            G, P = genetic_and_phenotypic(_components(theta, accepted), accepted.design)
+            return self.forecast.path(G, P, accepted.environments)
 
         def deviance(theta: Array) -> Array:
             return (
-                -2 * halfsib_loglik(_components(theta, problem), problem.mean_squares, problem.design) - problem.floor
+                -2 * halfsib_loglik(_components(theta, accepted), accepted.mean_squares, accepted.design)
+                - accepted.floor
             )
 
-        origin = path(jnp.asarray(problem.start))
+        origin = path(jnp.asarray(accepted.start))
 
         def tighten(theta: Array, barrier: Array) -> tuple[Array, Array]:
             def objective(at: Array) -> Array:
-                room = problem.ceiling * jnp.log1p(-deviance(at) / problem.ceiling)
+                room = accepted.ceiling * jnp.log1p(-deviance(at) / accepted.ceiling)
                 return -(direction * (path(at) - origin)).sum() / barrier - room
 
-            found = minimise(exact_terms(objective), theta, tolerance=1e-5, max_evaluations=400, max_step=0.3)
+            found = minimise(exact_derivatives(objective), theta, tolerance=1e-5, max_evaluations=400, max_step=0.3)
             return found.theta, found.converged
 
-        theta, converged = jax.lax.scan(tighten, jnp.asarray(problem.start), jnp.array(BARRIERS))
-        G, P = genetic_and_phenotypic(_components(theta, problem), problem.design)
+        theta, converged = jax.lax.scan(tighten, jnp.asarray(accepted.start), jnp.array(BARRIERS))
+        G, P = genetic_and_phenotypic(_components(theta, accepted), accepted.design)
         found = {"theta": theta, "path": path(theta), "deviance": deviance(theta), "converged": converged[-1]}
         return found | {"G": G, "P": P}
 
@@ -147,19 +148,21 @@ def likelihood_region(
     spread = np.sqrt(np.diag(sum(halfsibs.components)))
     factors = np.linalg.cholesky(np.stack(halfsibs.components) / np.outer(spread, spread) + 1e-6 * np.eye(size))
     at_estimate = -2 * float(_loglik(halfsibs.components, halfsibs.mean_squares, design))
-    problem = _Problem(
+    accepted = _AcceptedSet(
         halfsibs.mean_squares, design, environments, spread, factors[_free_entries(design)], at_estimate, NO_CEILING
     )
 
-    def push(directions: np.ndarray, problem: _Problem) -> dict[str, np.ndarray]:
-        return run_batched(_Push(forecast), directions, args=(problem,), batch=1, description="Likelihood region")
+    def extremes(directions: np.ndarray, accepted: _AcceptedSet) -> dict[str, np.ndarray]:
+        return run_batched(
+            _ExtremePath(forecast), directions, args=(accepted,), batch=1, description="Likelihood region"
+        )
 
-    best = push(np.zeros((1, forecast.generations + 1, size)), problem)
+    best = extremes(np.zeros((1, forecast.generations + 1, size)), accepted)
     gain = -float(best["deviance"][0])
-    problem = problem._replace(start=best["theta"][0], floor=at_estimate - gain, ceiling=cutoff)
+    accepted = accepted._replace(start=best["theta"][0], floor=at_estimate - gain, ceiling=cutoff)
     times = np.unique(np.linspace(0, forecast.generations, MOST_GENERATIONS + 1).round().astype(int))[1:]
     times = times[times > 0]
-    units = _typical_errors(problem, halfsibs, forecast)
+    units = _typical_errors(accepted, halfsibs, forecast)
     axes = np.concatenate([np.eye(size), -np.eye(size)])
     aims = [(time, axis) for time in times for axis in axes]
     angles = np.linspace(0, 2 * np.pi, OUTLINE_DIRECTIONS * (size > 1), endpoint=False)
@@ -167,7 +170,7 @@ def likelihood_region(
     directions = np.zeros((len(aims), *units.shape))
     for direction, (time, aim) in zip(directions, aims, strict=True):
         direction[time] = aim / units[time]
-    found = push(directions, problem)
+    found = extremes(directions, accepted)
     # Every path found is an accepted one, so each can only improve on a search that met a local extreme.
     paths = np.concatenate([found["path"], best["path"]])[:, times]
     return LikelihoodRegion(
@@ -185,12 +188,12 @@ def likelihood_region(
     )
 
 
-def _typical_errors(problem: _Problem, halfsibs: HalfSibs, forecast: Forecast) -> np.ndarray:
+def _typical_errors(accepted: _AcceptedSet, halfsibs: HalfSibs, forecast: Forecast) -> np.ndarray:
     """Return the order of size (T + 1, K) of each mean's standard error, to make every search of order 1."""
-    environments = jax.device_get(problem.environments)
-    P = np.asarray(genetic_and_phenotypic(halfsibs.components, problem.design)[1])
+    environments = jax.device_get(accepted.environments)
+    P = np.asarray(genetic_and_phenotypic(halfsibs.components, accepted.design)[1])
     gap = (environments.optimum - environments.start)[..., None]
-    pull = environments.share[:, None] * np.linalg.solve(P + environments.width, gap)[..., 0]
-    step = np.linalg.norm(pull.ravel() * problem.spread) / np.sqrt(problem.design.df[0])
-    farthest = np.linalg.norm(gap.ravel() / problem.spread)
-    return np.minimum(step * np.arange(forecast.generations + 1), farthest)[:, None] * problem.spread + 1e-100
+    gradient = environments.share[:, None] * np.linalg.solve(P + environments.width, gap)[..., 0]
+    step = np.linalg.norm(gradient.ravel() * accepted.spread) / np.sqrt(accepted.design.df[0])
+    farthest = np.linalg.norm(gap.ravel() / accepted.spread)
+    return np.minimum(step * np.arange(forecast.generations + 1), farthest)[:, None] * accepted.spread + 1e-100

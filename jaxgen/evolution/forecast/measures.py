@@ -17,7 +17,7 @@ from jaxgen.inference.intervals import percentile_interval
 from jaxgen.numerics import small
 from jaxgen.numerics.definite import least_eigenvalue
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 from jaxgen.runner.replicates import run_batched
 
 MEASURES = {
@@ -63,17 +63,19 @@ class Evolvability(Result):
         names = "characters gradient response along average units level replicates failed_replicates"
         return {name: getattr(self, name) for name in names.split()}
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         shown = list(FIELDS if self.replicates else FIELDS[:1])
         ending = f", with {self.level * 100:g}% intervals" if self.replicates else ""
-        parts: list[str | Block] = []
+        parts: list[str | ReportTable] = []
         if self.response is not None:
             table = pd.DataFrame({"gradient": self.gradient, **self.response}, list(self.characters))
-            parts.append(Block(f"Response to one generation of selection{ending}", table[["gradient", *shown]]))
+            parts.append(ReportTable(f"Response to one generation of selection{ending}", table[["gradient", *shown]]))
         for title, measures in (("In the direction of selection", self.along), ("Over all directions", self.average)):
             if measures is not None:
                 table = pd.DataFrame(measures).T.rename(index={"angle": "angle (degrees)"})
-                parts.append(Block(title + ending, table[shown].rename(index=lambda name: name.replace("_", " "))))
+                parts.append(
+                    ReportTable(title + ending, table[shown].rename(index=lambda name: name.replace("_", " ")))
+                )
         return parts
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.timing import Stopwatch
-from jaxgen.evolution.forecast.replicates import (
+from jaxgen.evolution.forecast.resampling import (
     OBSERVATION,
     Conditions,
     Forecast,
@@ -25,7 +25,7 @@ from jaxgen.inference.p_values import simulated_p
 from jaxgen.numerics import small
 from jaxgen.numerics.wishart import normal_deviates, semidefinite_factor
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 from jaxgen.runner.replicates import run_batched
 
 
@@ -62,12 +62,14 @@ class PathTest(Result):
         names = "characters generations observed expected lower upper distance cutoff p inside level ne replicates"
         return {name: getattr(self, name) for name in (*names.split(), "failed_replicates")}
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         index = pd.MultiIndex.from_product([self.generations, self.characters], names=["generation", "character"])
         columns = {name: getattr(self, name).ravel() for name in ("observed", "expected", "lower", "upper")}
         drift = "without drift" if self.ne is None else f"with drift at Ne = {self.ne:g}"
         return [
-            Block(f"Observed means, with simultaneous {self.level * 100:g}% limits", pd.DataFrame(columns, index)),
+            ReportTable(
+                f"Observed means, with simultaneous {self.level * 100:g}% limits", pd.DataFrame(columns, index)
+            ),
             f"The observed path is {'inside' if self.inside else 'outside'} the region, {drift}: "
             f"distance {self.distance:.4g}, cutoff {self.cutoff:.4g}, p = {self.p:.3g}.",
         ]

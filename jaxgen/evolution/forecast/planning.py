@@ -15,14 +15,14 @@ from jaxgen.core.limits import check_limit
 from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import progress
 from jaxgen.core.timing import Stopwatch
-from jaxgen.evolution.forecast import replicates as resampling
+from jaxgen.evolution.forecast import resampling
 from jaxgen.evolution.forecast.trajectory import check_path
 from jaxgen.evolution.read.scenario import SIZES, Scenario, ScenarioSource, read_scenario
 from jaxgen.evolution.sources.estimates import DEFAULT_DAM, design_of, implied_components, stated_estimate
 from jaxgen.evolution.sources.samplers import count_singular, halfsib_sampler
 from jaxgen.io.options import ReadOptions
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 Counts = int | Iterable[int] | None
 Sizes = tuple[int, int, int]
@@ -84,15 +84,15 @@ class HalfSibPlan(Result):
             "designs": list(map(self._design, range(len(self.size))))
         }
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         changes = ", ".join(
             f"{name} {change:+.4g}" for name, change in zip(self.characters, self.response, strict=True)
         )
         title = f"Half-widths of the {self.level * 100:g}% region in generation {self.generations}"
-        parts: list[str | Block] = [
+        parts: list[str | ReportTable] = [
             *self.notes,
             f"Predicted change by generation {self.generations}: {changes}.",
-            Block(title, self.table(), digits=3, max_rows=200 if self.budget is None else SPLITS_SHOWN),
+            ReportTable(title, self.table(), digits=3, max_rows=200 if self.budget is None else SPLITS_SHOWN),
             "Size is the root mean square of the half-widths, in phenotypic standard deviations. It carries a "
             f"Monte Carlo error of about {1 / np.sqrt(self.replicates):.1%}.",
         ]

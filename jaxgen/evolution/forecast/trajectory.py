@@ -12,14 +12,14 @@ from jaxgen.core.checks import check_choice
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.evolution.forecast import replicates as resampling
+from jaxgen.evolution.forecast import resampling
 from jaxgen.evolution.forecast.likelihood_region import likelihood_region
 from jaxgen.evolution.forecast.measures import measure_evolvability
 from jaxgen.evolution.forecast.result import Trajectory
 from jaxgen.evolution.forecast.sensitivity import end_point_sensitivity
 from jaxgen.evolution.maths.regions import Region
 from jaxgen.evolution.read.scenario import Scenario, ScenarioSource, read_scenario
-from jaxgen.evolution.sources.estimates import Estimate, estimate_from_scenario
+from jaxgen.evolution.sources.estimates import GeneticEstimate, estimate_from_scenario
 from jaxgen.evolution.sources.samplers import Sampler, count_singular, known_sampler
 from jaxgen.io.options import ReadOptions
 from jaxgen.io.tables import Source, read_table
@@ -130,7 +130,7 @@ def _estimate(
     method: str,
     sampler: str | None,
     draws: int,
-) -> Estimate:
+) -> GeneticEstimate:
     if fit is None:
         if sampler is not None:
             raise InputError("'sampler' chooses how to resample a REML fit, but no fit is given.")
@@ -142,7 +142,7 @@ def _estimate(
     return estimate_from_fit(plan, fit, sampler, method, draws)
 
 
-def check_path(plan: Scenario, estimate: Estimate, path: np.ndarray, scale: str) -> None:
+def check_path(plan: Scenario, estimate: GeneticEstimate, path: np.ndarray, scale: str) -> None:
     if not np.isfinite(path).all():
         raise InputError(
             f"{plan.name}: the path overflows in generation {np.isfinite(path).all(1).argmin()}. "
@@ -218,7 +218,7 @@ def _with_region(
     )
 
 
-def _widened(result: Trajectory, interior: Estimate, chunk: int | None, checkpoint: Any) -> Trajectory:
+def _widened(result: Trajectory, interior: GeneticEstimate, chunk: int | None, checkpoint: Any) -> Trajectory:
     """Return the result with a region that also holds the one shaped at `interior`."""
     assert interior.sampler is not None
     forecast, conditions = result._forecast, resampling.conditions_of(result.landscape, result.seed)
@@ -241,7 +241,12 @@ def _widened(result: Trajectory, interior: Estimate, chunk: int | None, checkpoi
 
 
 def _with_extras(
-    result: Trajectory, plan: Scenario, estimate: Estimate, evolvability: bool, sensitivity: bool, likelihood: bool
+    result: Trajectory,
+    plan: Scenario,
+    estimate: GeneticEstimate,
+    evolvability: bool,
+    sensitivity: bool,
+    likelihood: bool,
 ) -> Trajectory:
     environments = resampling.conditions_of(result.landscape).environments
     names, draws = result.characters, result._draws

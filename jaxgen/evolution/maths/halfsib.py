@@ -27,7 +27,7 @@ class Strata(NamedTuple):
     within: Any
 
 
-class Design(NamedTuple):
+class HalfSibDesign(NamedTuple):
     """The sizes of a design, as data: another design compiles nothing. Make one with `halfsib_design`."""
 
     dams: float
@@ -42,14 +42,14 @@ class Design(NamedTuple):
         return self.tables[0].weights.shape[-1] // traits, traits
 
 
-def halfsib_design(sires: int, dams: int, offspring: int, *, environments: int, traits: int) -> Design:
+def halfsib_design(sires: int, dams: int, offspring: int, *, environments: int, traits: int) -> HalfSibDesign:
     """Describe `sires` sires, `dams` dams per sire, and `offspring` per dam in each environment, with `traits` each."""
     if min(sires, dams, offspring) < 2:
         raise InputError(f"A half-sib design needs at least 2 sires, dams and offspring, not {sires, dams, offspring}.")
     df = sires - 1, sires * (dams - 1), sires * dams * (offspring - 1)
     size = environments * traits
     tables = bartlett(df[0], size), bartlett(df[1], size), bartlett(df[2], traits)
-    return Design(float(dams), float(offspring), np.array(df, float), tables)
+    return HalfSibDesign(float(dams), float(offspring), np.array(df, float), tables)
 
 
 def diagonal_blocks(matrix: Any, traits: int) -> Any:
@@ -64,18 +64,18 @@ def block_diagonal(blocks: Array) -> Array:
     return (blocks[..., :, :, None, :] * np.eye(m)[:, None, :, None]).reshape(*stack, m * n, m * n)
 
 
-def genetic_and_phenotypic(components: Strata, design: Design) -> tuple[Array, Array]:
+def genetic_and_phenotypic(components: Strata, design: HalfSibDesign) -> tuple[Array, Array]:
     """Return G = 4 Sigma_sire (K, K), and P (m, n, n), the diagonal blocks of the sum of the components."""
     return 4 * components.sire, diagonal_blocks(components.sire + components.dam + components.within, design.shape[1])
 
 
-def expected_mean_squares(components: Strata, design: Design) -> Strata:
+def expected_mean_squares(components: Strata, design: HalfSibDesign) -> Strata:
     """Return the expectations of the sire, dam and within-family mean squares."""
     dam = components.within + design.offspring * components.dam
     return Strata(dam + design.offspring * design.dams * components.sire, dam, components.within)
 
 
-def draw_mean_squares(key: Array, components: Strata, design: Design) -> Strata:
+def draw_mean_squares(key: Array, components: Strata, design: HalfSibDesign) -> Strata:
     """Draw the mean squares of one experiment. They are independent Wishart matrices, so no records are needed."""
     require_float64(components)
     m, n = design.shape
@@ -119,7 +119,7 @@ def clip(matrix: Array) -> Array:
     return jnp.where(middle**2 >= squared, jnp.where(middle > 0, matrix, 0.0), rank_one)
 
 
-def estimate_components(mean_squares: Strata, design: Design, *, standardised: bool = True) -> Strata:
+def estimate_components(mean_squares: Strata, design: HalfSibDesign, *, standardised: bool = True) -> Strata:
     """Return the moment estimates of the components, each with its negative eigenvalues set to zero.
 
     With `standardised`, characters are first divided by the root of their dam mean square, so that the estimates do
@@ -133,7 +133,7 @@ def estimate_components(mean_squares: Strata, design: Design, *, standardised: b
     return Strata(clip(sire / scale) * scale, clip(dam / scale) * scale, mean_squares.within)
 
 
-def halfsib_loglik(components: Strata, mean_squares: Strata, design: Design) -> Array:
+def halfsib_loglik(components: Strata, mean_squares: Strata, design: HalfSibDesign) -> Array:
     """Return the restricted log-likelihood, without its constant: -1/2 sum of df (log|E| + tr(E^-1 M))."""
     require_float64(components, mean_squares)
     whiten = small.inverse_cholesky(jnp.stack(expected_mean_squares(components, design)))

@@ -51,7 +51,7 @@ class Landscape:
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
+class StatedDesign:
     """What a scenario says of the half-sib experiment behind G and P."""
 
     sizes: dict[str, int]  # those of SIZES that are stated
@@ -82,7 +82,7 @@ class Scenario:
     traits: tuple[tuple[str, ...] | None, ...]  # per environment
     G: np.ndarray | None
     P: np.ndarray | None  # (m, n, n)
-    experiment: Experiment | None
+    experiment: StatedDesign | None
     gradient: np.ndarray | None
     differential: np.ndarray | None
     observed: Observed | None
@@ -171,7 +171,7 @@ def _blocks(places: list[Section], key: str, n: int) -> np.ndarray | None:
     return np.stack([place.covariance(key, n, "trait") for place in places])
 
 
-def _experiment(design: Section, places: list[Section], n: int) -> Experiment:
+def _experiment(design: Section, places: list[Section], n: int) -> StatedDesign:
     size = n * len(places)
     within = _blocks(places, "within_mean_square", n)
     mean_squares = None
@@ -180,7 +180,7 @@ def _experiment(design: Section, places: list[Section], n: int) -> Experiment:
         if within is None:
             places[0].refuse("within_mean_square", "is missing, and the other mean squares need it")
         mean_squares = sire, dam, within
-    return Experiment(
+    return StatedDesign(
         sizes={key: design.whole(key, 2) for key in SIZES if key in design},
         dam_covariance=design.covariance("dam_covariance", size, CHARACTER) if "dam_covariance" in design else None,
         mean_squares=mean_squares,

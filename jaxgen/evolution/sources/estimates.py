@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from jaxgen.core.errors import InputError
 from jaxgen.evolution.maths.halfsib import (
-    Design,
+    HalfSibDesign,
     Strata,
     diagonal_blocks,
     estimate_components,
@@ -29,20 +29,20 @@ DEFAULT_DAM = "The dam covariance is taken as G/4: no dominance and no common en
 class HalfSibs:
     """A half-sib experiment and what it found."""
 
-    design: Design
+    design: HalfSibDesign
     components: Strata
     mean_squares: Strata
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Estimate:
+class GeneticEstimate:
     """G (K, K) and P (m, n, n). Without a sampler they count as known, unless an `obstacle` says why there is none."""
 
     characters: tuple[str, ...]
     G: np.ndarray
     P: np.ndarray
     sampler: Sampler | None = None
-    interior: "Estimate | None" = None  # for a fit near the boundary: a truth further inside
+    interior: "GeneticEstimate | None" = None  # for a fit near the boundary: a truth further inside
     halfsibs: HalfSibs | None = None
     obstacle: str | None = None
     converged: bool = True
@@ -72,7 +72,7 @@ def unused_keys(scenario: Scenario, source: str, also: str) -> tuple[str, ...]:
     return (f"G and P come from {source}, so the scenario's {', '.join(keys)} went unused.",) if keys else ()
 
 
-def estimate_from_scenario(scenario: Scenario, records: Table | None, method: str) -> Estimate:
+def estimate_from_scenario(scenario: Scenario, records: Table | None, method: str) -> GeneticEstimate:
     """Return the estimate that a scenario holds, alone or with the records of its experiment."""
     experiment = scenario.experiment
     if records is not None:
@@ -111,13 +111,13 @@ def estimate_from_scenario(scenario: Scenario, records: Table | None, method: st
     )
 
 
-def stated_estimate(scenario: Scenario) -> Estimate:
+def stated_estimate(scenario: Scenario) -> GeneticEstimate:
     """Return G and P as the scenario states them."""
     if scenario.G is None:
         raise InputError(f"{scenario.name}: 'G' is missing. State it, or give a fit (--fit) or records (--data).")
     if scenario.P is None:
         raise InputError(f"{scenario.name}, environment 1: 'P' is missing.")
-    return Estimate(
+    return GeneticEstimate(
         characters=name_characters(scenario, scenario.traits),
         G=scenario.G,
         P=scenario.P,
@@ -132,12 +132,12 @@ def stated_sizes(scenario: Scenario) -> tuple[int, int, int]:
     return sizes["sires"], sizes["dams"], sizes["offspring"]
 
 
-def design_of(scenario: Scenario, sires: int, dams: int, offspring: int) -> Design:
+def design_of(scenario: Scenario, sires: int, dams: int, offspring: int) -> HalfSibDesign:
     m, n = scenario.landscape.start.shape
     return halfsib_design(sires, dams, offspring, environments=m, traits=n)
 
 
-def implied_components(scenario: Scenario, estimate: Estimate) -> Strata:
+def implied_components(scenario: Scenario, estimate: GeneticEstimate) -> Strata:
     """Return the components behind G and P: G/4 for sires, the dam covariance, and what is left of each P."""
     stated = scenario.experiment.dam_covariance if scenario.experiment else None
     sire = estimate.G / 4
@@ -158,7 +158,7 @@ _estimate_components = jax.jit(estimate_components, static_argnames="standardise
 
 def _from_mean_squares(
     scenario: Scenario, squares: tuple[np.ndarray, ...], sizes: tuple[int, int, int], method: str, source: str
-) -> Estimate:
+) -> GeneticEstimate:
     design = design_of(scenario, *sizes)
     mean_squares = Strata(squares[0], squares[1], block_diag(*squares[2]))
     components = jax.device_get(_estimate_components(mean_squares, design, standardised=method == "adjusted"))
@@ -173,7 +173,7 @@ def _from_mean_squares(
             warnings.append(
                 f"The {level} component had a negative eigenvalue, which was set to 0: it is on the boundary."
             )
-    return Estimate(
+    return GeneticEstimate(
         characters=name_characters(scenario, scenario.traits),
         G=G,
         P=P,

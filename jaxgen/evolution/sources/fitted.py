@@ -15,7 +15,7 @@ from jaxgen.core.messages import listed, nearest, quoted
 from jaxgen.core.types import PyTree
 from jaxgen.evolution.maths.halfsib import clip
 from jaxgen.evolution.read.scenario import Scenario
-from jaxgen.evolution.sources.estimates import Estimate, name_characters, unused_keys
+from jaxgen.evolution.sources.estimates import GeneticEstimate, name_characters, unused_keys
 from jaxgen.evolution.sources.samplers import Draw, Sampler
 from jaxgen.numerics import small
 from jaxgen.numerics.wishart import normal_deviates
@@ -93,14 +93,14 @@ def _sampler(fit: Fit, places: np.ndarray, matrices: PyTree, name: str, method: 
 
 def estimate_of(
     fit: Fit, places: np.ndarray, characters: tuple[str, ...], sampler: str | None, method: str, draws: int
-) -> Estimate:
+) -> GeneticEstimate:
     """Return the estimate for the traits at `places` (m, n), with a sampler made for about that many `draws`."""
     check_choice("'sampler'", DEFAULT_SAMPLER if sampler is None else sampler, ("refit", "normal"))
     G, P = g_and_p.estimates(fit, places)
     source = (
         _sampler(fit, places, (G, P), sampler or DEFAULT_SAMPLER, method, draws) if draws and fit.n_parameters else None
     )
-    return Estimate(
+    return GeneticEstimate(
         characters=characters,
         G=G,
         P=P,
@@ -113,7 +113,7 @@ def estimate_of(
 
 def estimate_from_fit(
     scenario: Scenario, fit: Any, sampler: str | None, method: str, draws: int, *, planned: bool = False
-) -> Estimate:
+) -> GeneticEstimate:
     """Return the estimate for a scenario's traits. Its `[design]` has a use only if the experiment is `planned`."""
     fit = open_fit(fit)
     places = _scenario_traits(scenario, fit)

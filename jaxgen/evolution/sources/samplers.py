@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxgen.core.limits import check_memory
 from jaxgen.evolution.maths.halfsib import (
-    Design,
+    HalfSibDesign,
     Strata,
     draw_mean_squares,
     estimate_components,
@@ -64,7 +64,7 @@ class Sampler:
 class _RepeatExperiment:
     standardised: bool
 
-    def __call__(self, key: Array, components: Strata, design: Design) -> Draw:
+    def __call__(self, key: Array, components: Strata, design: HalfSibDesign) -> Draw:
         squares = draw_mean_squares(key, components, design)
         estimate = estimate_components(squares, design, standardised=self.standardised)
         # Clipping only ever adds variance, so it shows in the sum of the components.
@@ -76,7 +76,7 @@ class _RepeatExperiment:
         return Draw(*genetic_and_phenotypic(estimate, design), clipped, estimate)
 
 
-def halfsib_sampler(components: Strata, design: Design, method: str) -> Sampler:
+def halfsib_sampler(components: Strata, design: HalfSibDesign, method: str) -> Sampler:
     """Return the sampler that repeats a half-sib experiment whose true components are these."""
     return Sampler("wishart", _RepeatExperiment(method == "adjusted"), components, design, 40 * components.sire.nbytes)
 

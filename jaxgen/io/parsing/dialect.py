@@ -90,7 +90,7 @@ def find_decimal(cells: Cells, separator: str) -> str:
 
 
 def find_heading(rows: Rows, separator: str, *, named: bool) -> Heading:
-    """Pass over titles and comments to the table's first row. `named` says that this row must hold names."""
+    """Skip titles and comments to the table's first row. `named` says that this row must hold names."""
     places = np.flatnonzero(~rows.hashed)[:_SAMPLE_ROWS]
     width = _usual(rows.counts[places if len(places) > 2 else slice(-_SAMPLE_ROWS, None)].tolist())
     if rows.hashed.any():
@@ -251,7 +251,7 @@ def data_rows(
         warnings += _swallowed_rows(cells[gaps[:1000]], lines[gaps], separator, name)
     repeats = _repeats_of(heading.names, cells) if named or _has_usual_names(heading.names) else []
     if repeats := [row for row in repeats if lines[row] != heading.line]:
-        warnings.append(f"{name}, line {lines[repeats[0]]}: the header is repeated here, and was passed over.")
+        warnings.append(f"{name}, line {lines[repeats[0]]}: the header is repeated here, and was ignored.")
         kept = np.delete(np.arange(len(lines)), repeats)
         cells, lines = cells[kept], lines[kept]
     return cells, lines, warnings

@@ -31,7 +31,7 @@ SECANT_STEP, SECANT_DROP = 0.25, 100.0
 MAX_REJECTIONS = 14
 
 
-class Terms(NamedTuple):
+class Derivatives(NamedTuple):
     """A function's local model. `information + curvature` stands for the Hessian; a secant update learns the rest."""
 
     value: Array
@@ -69,16 +69,16 @@ class Search(NamedTuple):
     decrement: Array  # g' H^-1 g at the best point
 
 
-def exact_terms(function: Callable[[Array], Array]) -> Callable[[Array], Terms]:
+def exact_derivatives(function: Callable[[Array], Array]) -> Callable[[Array], Derivatives]:
     """Return the terms of a scalar function, with its exact Hessian as the curvature."""
 
-    def terms(theta: Array) -> Terms:
+    def terms(theta: Array) -> Derivatives:
         def gradient(at: Array) -> tuple[Array, tuple[Array, Array]]:
             value, slope = jax.value_and_grad(function)(at)
             return slope, (value, slope)
 
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(theta)
-        return Terms(value, slope, jnp.zeros_like(hessian), hessian)
+        return Derivatives(value, slope, jnp.zeros_like(hessian), hessian)
 
     return terms
 
@@ -92,7 +92,7 @@ def begin(start: Array, max_step: float = 1.0) -> Search:
 
 
 def minimise(
-    terms: Callable[[Array], Terms],
+    terms: Callable[[Array], Derivatives],
     start: Array,
     *,
     free: Array | None = None,
@@ -116,7 +116,7 @@ def minimise(
 
 def advance(
     search: Search,
-    found: Terms,
+    found: Derivatives,
     free: Array,
     tolerance: float | Array,
     max_evaluations: int | Array,
@@ -131,20 +131,22 @@ def advance(
     local = ~first & finite & (length < SECANT_STEP * max_step) & (jnp.abs(drop) < SECANT_DROP)
     secant = search.secant + jnp.where(local, _secant_update(old, found, search.secant, step, free), 0.0)
 
-    kept = Terms(old.value, old.gradient, old.information, old.curvature)
-    terms = Terms(*(jnp.where(accepted, new, previous) for new, previous in zip(found, kept, strict=True)))
+    kept = Derivatives(old.value, old.gradient, old.information, old.curvature)
+    terms = Derivatives(*(jnp.where(accepted, new, previous) for new, previous in zip(found, kept, strict=True)))
     theta = jnp.where(accepted, search.trial, old.theta)
     rejections = jnp.where(accepted, 0, search.rejections + 1)
     radius = jnp.where(accepted, jnp.clip(3 * length, search.radius, max_step), 0.35 * length)
     damping = jnp.clip(search.damping * jnp.where(accepted, 0.2, 8.0), 1e-6, 1e8)
 
-    move, decrement, secant, escape, bend = _newton_step(terms, secant, free, damping / max_step)
+    move, decrement, secant, escape, least_curvature = _newton_step(terms, secant, free, damping / max_step)
     reach = _longest(move)
     move = move * jnp.minimum(1.0, radius / jnp.maximum(reach, 1e-300))
     # The gradient also vanishes at a saddle, such as a variance of zero that ought to grow.
-    kick = jnp.minimum(radius, 0.1 * max_step)
-    at_saddle = (decrement < 0.01) & (-bend * kick**2 > jnp.maximum(ROUNDING_TOLERANCE, 4 * decrement))
-    move = jnp.where(at_saddle, escape * kick, move)
+    escape_length = jnp.minimum(radius, 0.1 * max_step)
+    at_saddle = (decrement < 0.01) & (
+        -least_curvature * escape_length**2 > jnp.maximum(ROUNDING_TOLERANCE, 4 * decrement)
+    )
+    move = jnp.where(at_saddle, escape * escape_length, move)
     # Heavy damping shrinks the decrement too, so only a lightly damped one is believed.
     decrement = jnp.where(damping <= 1, decrement, search.decrement)
     damping = jnp.where(accepted & (reach > radius), jnp.maximum(damping, jnp.minimum(25 * damping, 1.0)), damping)
@@ -163,7 +165,7 @@ def _longest(vector: Array) -> Array:
     return jnp.abs(vector).max(initial=0.0)
 
 
-def _secant_update(old: Minimum, new: Terms, secant: Array, step: Array, free: Array) -> Array:
+def _secant_update(old: Minimum, new: Derivatives, secant: Array, step: Array, free: Array) -> Array:
     """Return the symmetric rank-one change that makes the model explain the last change in gradient."""
     model = (old.information + old.curvature + new.information + new.curvature) / 2 + secant
     miss = jnp.where(free, new.gradient - old.gradient - (model * step).sum(-1), 0.0)
@@ -172,8 +174,10 @@ def _secant_update(old: Minimum, new: Terms, secant: Array, step: Array, free: A
     return jnp.where(usable, miss[:, None] * miss / jnp.where(usable, along, 1.0), 0.0)
 
 
-def _newton_step(terms: Terms, secant: Array, free: Array, damping: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """Return the step, its decrement, the secant still trusted, and the direction and size of most downward bend."""
+def _newton_step(
+    terms: Derivatives, secant: Array, free: Array, damping: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Return the step, its decrement, the secant still trusted, and a direction of negative curvature, with its size."""
     eye, both = np.eye(len(free)), free[:, None] & free
     gradient = jnp.where(free, terms.gradient, 0.0)
     known = jnp.where(both, terms.information + terms.curvature, 0.0)
@@ -192,8 +196,14 @@ def _newton_step(terms: Terms, secant: Array, free: Array, damping: Array) -> tu
     w = jnp.where(definite[0], factors[0], jnp.where(definite[1], factors[1], factors[2]))
     whitened = (w * gradient).sum(-1)
 
-    # The row of the first negative pivot is a direction in which the known Hessian bends down.
+    # The row of the first negative pivot is a direction in which the known Hessian is negative.
     row = jnp.where((np.arange(len(free)) == jnp.argmax(pivots[1] <= 0))[:, None], factors[1], 0.0).sum(0)
     escape = jnp.where((row * gradient).sum() > 0, -row, row) / _longest(row)
-    bend = jnp.where(definite[1], 0.0, (known * escape * escape[:, None]).sum())
-    return -(w * whitened[:, None]).sum(0), (whitened**2).sum(), jnp.where(definite[0], secant, 0.0), escape, bend
+    least_curvature = jnp.where(definite[1], 0.0, (known * escape * escape[:, None]).sum())
+    return (
+        -(w * whitened[:, None]).sum(0),
+        (whitened**2).sum(),
+        jnp.where(definite[0], secant, 0.0),
+        escape,
+        least_curvature,
+    )

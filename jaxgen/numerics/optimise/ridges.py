@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxgen.numerics import small
-from jaxgen.numerics.optimise import newton as optimise
+from jaxgen.numerics.optimise import newton
 
 CORRECTIONS = 2
 
@@ -27,19 +27,19 @@ class Tangent(NamedTuple):
 
 
 def follow_ridge(
-    terms: Callable[[Array], tuple[optimise.Terms, Tangent]],
+    terms: Callable[[Array], tuple[newton.Derivatives, Tangent]],
     predict: Callable[[Array], Array],
     start: Array,
     tolerance: Array,
     max_evaluations: Array,
-) -> optimise.Minimum:
-    """As `optimise.minimise`. `predict` gives the tangent's predictions alone."""
+) -> newton.Minimum:
+    """As `newton.minimise`. `predict` gives the tangent's predictions alone."""
     free, eye = jnp.ones(len(start), bool), np.eye(len(start))
 
-    def evaluate(state: tuple[optimise.Search, Tangent]) -> tuple[optimise.Search, Tangent]:
+    def evaluate(state: tuple[newton.Search, Tangent]) -> tuple[newton.Search, Tangent]:
         before, kept = state
         found, tangent = terms(before.trial)
-        search = optimise.advance(before, found, free, tolerance, max_evaluations)
+        search = newton.advance(before, found, free, tolerance, max_evaluations)
         best, accepted = search.best, (search.best.theta == before.trial).all()
         tangent = Tangent(*(jnp.where(accepted, new, old) for new, old in zip(tangent, kept, strict=True)))
         move = search.trial - best.theta
@@ -53,10 +53,10 @@ def follow_ridge(
             miss = (tangent.jacobian * (predict(trial) - promised)[:, None]).sum(0)
             return trial - (factor * (factor * miss).sum(-1)[:, None]).sum(0)
 
-        bent = jax.lax.fori_loop(0, CORRECTIONS, correct, search.trial)
-        is_modest = jnp.abs(bent - search.trial).max() < 4 * jnp.abs(move).max()
-        return search._replace(trial=jnp.where(is_modest, bent, search.trial)), tangent
+        corrected = jax.lax.fori_loop(0, CORRECTIONS, correct, search.trial)
+        is_modest = jnp.abs(corrected - search.trial).max() < 4 * jnp.abs(move).max()
+        return search._replace(trial=jnp.where(is_modest, corrected, search.trial)), tangent
 
     blank = Tangent(*(jnp.zeros(part.shape) for part in jax.eval_shape(terms, start)[1]))
-    first = optimise.begin(start), blank
-    return jax.lax.while_loop(lambda state: state[0].best.status == optimise.RUNNING, evaluate, first)[0].best
+    first = newton.begin(start), blank
+    return jax.lax.while_loop(lambda state: state[0].best.status == newton.RUNNING, evaluate, first)[0].best

@@ -14,13 +14,13 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.covfun.fitting.result import eigenfunction_blocks
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
-from jaxgen.covfun.function.response import Response, Selection
+from jaxgen.covfun.function.selection_response import Response, Selection
 from jaxgen.numerics.bases import checked_ages, checked_span
 from jaxgen.reml.by_age.predictions import CurvePredictions
-from jaxgen.reml.by_age.variances import AgeAxis, Partition
+from jaxgen.reml.by_age.variances import AgeAxis, PartitionByAge
 from jaxgen.reml.results.result import Fit
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 from jaxgen.results.tables import Columns, as_columns, as_rows, for_reading
 
 PREDICTION_REPLICATES = 100
@@ -133,8 +133,8 @@ class Curves(Result):
         return self.term
 
     @functools.cached_property
-    def _partition(self) -> Partition:
-        return Partition(self.fit, self.axis, self.draws, self.residual_class)
+    def _partition(self) -> PartitionByAge:
+        return PartitionByAge(self.fit, self.axis, self.draws, self.residual_class)
 
     @functools.cached_property
     def _predicted(self) -> dict[int, CurvePredictions]:
@@ -195,10 +195,10 @@ class Curves(Result):
             "response": None if self.selection is None else self.selection._summary(),
         }
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         tables, (lo, hi), column = self.tables, self.span, self.axis.column
         source = "by the delta method" if self.draws is None else f"from {self._replicates:,} bootstrap replicates"
-        parts: list[str | Block] = [
+        parts: list[str | ReportTable] = [
             f"Curves in {column}: {self.fit.formula}",
             f"Limits are {100 * self.level:g}%, {source}.",
         ]
@@ -211,16 +211,18 @@ class Curves(Result):
             wide = {"age": self.ages}
             for number, (name, rows) in enumerate(own.groupby("term", sort=False)):
                 wide |= {name: rows.estimate.to_numpy(), "se" + " " * number: rows.se.to_numpy()}
-            parts.append(Block(f"Variances of {trait}", for_reading(wide)))
+            parts.append(ReportTable(f"Variances of {trait}", for_reading(wide)))
         if np.isfinite(tables["heritability"]["estimate"]).any():
-            parts.append(Block("Heritability", for_reading(tables["heritability"]), digits=3))
+            parts.append(ReportTable("Heritability", for_reading(tables["heritability"]), digits=3))
         if self.term is not None:
-            parts.append(Block(f"{self.term}: eigenvalues on the axis of {column}", for_reading(tables["eigenvalues"])))
+            parts.append(
+                ReportTable(f"{self.term}: eigenvalues on the axis of {column}", for_reading(tables["eigenvalues"]))
+            )
             parts += eigenfunction_blocks(f"{self.term}: eigenfunctions", tables["eigenfunctions"], most=3)
         total = f"the total from {lo:g} to {hi:g}"
-        parts.append(Block(f"Variances of {total}", for_reading(tables["total_variances"])))
+        parts.append(ReportTable(f"Variances of {total}", for_reading(tables["total_variances"])))
         if np.isfinite(tables["total_heritability"]["estimate"]).any():
-            parts.append(Block(f"Heritability of {total}", pd.DataFrame(tables["total_heritability"]), digits=3))
+            parts.append(ReportTable(f"Heritability of {total}", pd.DataFrame(tables["total_heritability"]), digits=3))
         passing = " and ".join(["the residual", *self.axis.passing])
         parts.append(f"In the total, {passing} took a new value at every {self.step:g} of {column}.")
         return parts + ([] if self.selection is None else self.selection._report())

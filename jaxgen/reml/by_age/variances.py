@@ -103,7 +103,7 @@ def trusted(value: Uncertain, *parts: Component) -> Uncertain:
     return Uncertain(value.estimate, None, value.draws) if any(part.boundary for part in parts) else value
 
 
-class Partition:
+class PartitionByAge:
     """The variance of every trait, term by term. Each is (traits, ages), or (traits, 1) for a total."""
 
     def __init__(

@@ -9,17 +9,17 @@ from jax import Array
 
 from jaxgen.inference.delta import standard_error
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
-from jaxgen.reml.covariance.partition import Roles, describe, roles_of_model
-from jaxgen.reml.covariance.structures import Patterned, Trapezoid
-from jaxgen.reml.estimation.blocks import Block
+from jaxgen.reml.covariance.partition import VariancePartition, describe, partition_of_model
+from jaxgen.reml.covariance.structures import FactorAnalytic, ZeroPattern
+from jaxgen.reml.estimation.blocks import CovarianceBlock
 from jaxgen.reml.estimation.estimability import check_estimable
 from jaxgen.reml.estimation.moment_estimates import least_squares_solver
-from jaxgen.reml.estimation.problem import Problem
+from jaxgen.reml.estimation.problem import RemlProblem
 from jaxgen.reml.estimation.search import evaluate_at
 from jaxgen.reml.estimation.starts import starts as usual_starts
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.refit import Refitter
-from jaxgen.reml.resampling.submodel import narrowed
+from jaxgen.reml.resampling.submodel import submodel
 from jaxgen.reml.results.estimates import ZERO_SHARE, sampling_root
 from jaxgen.runner.replicates import run_batched
 
@@ -35,29 +35,29 @@ class Batch(NamedTuple):
     statistic: np.ndarray
 
 
-def fit_column(y: Array, refitter: Refitter, roles: Roles) -> tuple[refit.Refit, Any, Any]:
+def fit_column(y: Array, refitter: Refitter, partition: VariancePartition) -> tuple[refit.Refit, Any, Any]:
     """Return the fit of `y`, what is reported of it, and the derivatives of that in the parameters."""
     found = refitter.refit(y)
 
     def reported(theta: Array) -> dict[str, Any]:
-        return _quantities(roles, refitter.named(found._replace(theta=theta)))
+        return _quantities(partition, refitter.named(found._replace(theta=theta)))
 
     return found, reported(found.theta), jax.jacfwd(reported)(found.theta)
 
 
-def _quantities(roles: Roles, named: dict[str, Array]) -> dict[str, Any]:
+def _quantities(partition: VariancePartition, named: dict[str, Array]) -> dict[str, Any]:
     matrices = {name: matrix for name, matrix in named.items() if name != RESIDUAL_CURVE}
     correlations = {name: describe(matrix)["correlation"] for name, matrix in matrices.items()}
-    return {"heritability": roles.heritability(named), "covariances": matrices, "correlations": correlations}
+    return {"heritability": partition.heritability(named), "covariances": matrices, "correlations": correlations}
 
 
-def check_design(problem: Problem) -> None:
+def check_design(problem: RemlProblem) -> None:
     """Refuse a model whose covariances no records could tell apart."""
     start = problem.locate(next(usual_starts(problem)).point, refit.LEAST_COLUMN)
     check_estimable(problem, evaluate_at(problem, *start))
 
 
-def least_squares_residuals(problem: Problem, records: np.ndarray) -> np.ndarray:
+def least_squares_residuals(problem: RemlProblem, records: np.ndarray) -> np.ndarray:
     """Return records (columns, n, k) less their fixed effects, with zero where missing."""
     model, residuals = problem.model, np.zeros(records.shape)
     for trait, observed in enumerate(np.isfinite(model.y).T):
@@ -68,18 +68,18 @@ def least_squares_residuals(problem: Problem, records: np.ndarray) -> np.ndarray
 
 
 def fit_batch(
-    problem: Problem, residuals: np.ndarray, tested: int | None, starts: int | None, checkpoint: Path | None
+    problem: RemlProblem, residuals: np.ndarray, tested: int | None, starts: int | None, checkpoint: Path | None
 ) -> Batch:
     """Fit `residuals` (columns, n, k), and test the variance of block `tested` against zero."""
     model, always = problem.model, starts or refit.default_starts(problem)
-    # Each column is scaled like the problem's own, so that one set of charts and starts serves them all.
-    scales = np.linalg.norm(residuals, axis=1) / np.linalg.norm(problem.rough.residuals, axis=0)
+    # Each column is scaled like the problem's own, so that one set of starts serves them all.
+    scales = np.linalg.norm(residuals, axis=1) / np.linalg.norm(problem.moments.residuals, axis=0)
     items = _arranged(problem, residuals / scales[:, None])
     points = [next(usual_starts(problem)).point, *refit.other_points(problem, max(always - 1, refit.SPARE_STARTS))]
 
     def run(rank: int, description: str) -> Any:
-        own = problem if tested is None else narrowed(problem, tested, (0,), rank)
-        args = refit.make_refitter(own, points, always), roles_of_model(model)
+        own = problem if tested is None else submodel(problem, tested, (0,), rank)
+        args = refit.make_refitter(own, points, always), partition_of_model(model)
         folder = checkpoint and refit.subfolder(checkpoint, str(rank))
         options = {"checkpoint": folder, "description": description, **refit.runner_options(problem)}
         return run_batched(fit_column, items, args=args, **options)
@@ -110,21 +110,25 @@ def fit_batch(
     return Batch(-found.value / 2 - np.log(scales) @ freedom, found.converged, boundary, values, errors, statistic)
 
 
-def tested_block(problem: Problem, term: str) -> int | None:
+def tested_block(problem: RemlProblem, term: str) -> int | None:
     """Return the term's block, if it is a random term with one variance."""
     random = problem.blocks[: len(problem.model.random)]
-    return next((i for i, block in enumerate(random) if (block.name, block.structure) == (term, Trapezoid(1, 1))), None)
+    return next(
+        (i for i, block in enumerate(random) if (block.name, block.structure) == (term, FactorAnalytic(1, 1))), None
+    )
 
 
-def _arranged(problem: Problem, records: np.ndarray) -> np.ndarray:
+def _arranged(problem: RemlProblem, records: np.ndarray) -> np.ndarray:
     """Lay out all columns at once: the spectral engine's rotation is then one matrix product."""
     count, n, k = records.shape
-    laid = problem.built.engine.arrange(records.transpose(1, 0, 2).reshape(n, -1))
-    return laid.reshape(count, k, -1) if problem.built.name == "spectral" else laid.reshape(-1, count, k).swapaxes(0, 1)
+    laid = problem.prepared.engine.arrange(records.transpose(1, 0, 2).reshape(n, -1))
+    return (
+        laid.reshape(count, k, -1) if problem.prepared.name == "spectral" else laid.reshape(-1, count, k).swapaxes(0, 1)
+    )
 
 
-def _singular(block: Block, matrices: np.ndarray) -> np.ndarray:
+def _singular(block: CovarianceBlock, matrices: np.ndarray) -> np.ndarray:
     """Return which estimates have a lower rank than was fitted."""
     structure, white = block.structure, np.linalg.inv(np.linalg.cholesky(block.reference))
-    fitted = int(np.trace(structure.free)) if isinstance(structure, Patterned) else min(structure.width, len(white))
+    fitted = int(np.trace(structure.free)) if isinstance(structure, ZeroPattern) else min(structure.width, len(white))
     return (np.linalg.eigvalsh(white @ np.nan_to_num(matrices) @ white.T) >= ZERO_SHARE).sum(1) < fitted

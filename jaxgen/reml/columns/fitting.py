@@ -22,7 +22,7 @@ from jaxgen.io.tables import ReadOptions, Source, Table, read_table
 from jaxgen.reml.columns.batch import Batch, check_design, fit_batch, least_squares_residuals, tested_block
 from jaxgen.reml.columns.result import BOUNDARY, CONVERGED, NOT_CONVERGED, SKIPPED, ColumnFits
 from jaxgen.reml.covariance.parameters import RESIDUAL
-from jaxgen.reml.estimation.problem import Problem, make_problem
+from jaxgen.reml.estimation.problem import RemlProblem, make_problem
 from jaxgen.reml.estimation.starts import check_starts
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.results.component import Estimate
@@ -56,7 +56,7 @@ def fit_columns(
         formula: As for `fit`, with the word `each` among the traits. `weight + each ~ ...` fits two traits each time.
         data: The records, with the columns.
         columns: Names, patterns such as "gene*", or ranges such as "first:last". Those that the formula names
-            elsewhere are passed over.
+            elsewhere are ignored.
         term: The term whose variance is tested against zero, if it has only one. By default the genetic one.
         engine, starts, read: As for `fit`.
         checkpoint: A folder that keeps finished columns, so that the same call goes on after an interruption.
@@ -74,7 +74,7 @@ def fit_columns(
     inputs = replace(read_inputs(first, table, read=read, **relatives), formula=str(parsed))
 
     done: list[tuple[np.ndarray, Batch, int]] = []
-    shown: Problem | None = None
+    shown: RemlProblem | None = None
     engines: dict[str, None] = {}
     warnings: dict[str, None] = {}
     size = max(1, MOST_PER_BATCH // len(table))
@@ -90,8 +90,8 @@ def fit_columns(
                 with watch.solving():
                     batch = fit_batch(problem, residuals, tested_block(problem, tested), starts, folder)
                 done.append((own, batch, int(np.isfinite(problem.model.y).sum())))
-                engines[problem.built.name], shown = None, shown or problem
-                warnings |= dict.fromkeys(problem.built.warnings)
+                engines[problem.prepared.name], shown = None, shown or problem
+                warnings |= dict.fromkeys(problem.prepared.warnings)
             bar.advance(1)
     if shown is None:
         raise InputError(reasons[patterns[0][0]])
@@ -161,7 +161,9 @@ def _screen(formula: Formula, table: Table, values: np.ndarray) -> tuple[list[st
     return reasons, [np.array(group) for group in groups.values()]
 
 
-def _problem(inputs: Inputs, values: np.ndarray, group: np.ndarray, reasons: list[str], engine: str) -> Problem | None:
+def _problem(
+    inputs: Inputs, values: np.ndarray, group: np.ndarray, reasons: list[str], engine: str
+) -> RemlProblem | None:
     """Return the problem of the group's first column that has one, and note the reasons of those before it."""
     for tried, at in enumerate(group):
         try:
@@ -181,7 +183,7 @@ def _problem(inputs: Inputs, values: np.ndarray, group: np.ndarray, reasons: lis
 
 
 def _residuals(
-    problem: Problem, inputs: Inputs, values: np.ndarray, group: np.ndarray, reasons: list[str]
+    problem: RemlProblem, inputs: Inputs, values: np.ndarray, group: np.ndarray, reasons: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the columns that still vary after the fixed effects, and their residuals (columns, n, k)."""
     model, formula = problem.model, parse_formula(inputs.formula)
@@ -202,7 +204,7 @@ def _residuals(
 
 
 def _collect(
-    names: Sequence[str], reasons: list[str], done: list[tuple[np.ndarray, Batch, int]], shown: Problem, tested: Any
+    names: Sequence[str], reasons: list[str], done: list[tuple[np.ndarray, Batch, int]], shown: RemlProblem, tested: Any
 ) -> dict[str, Any]:
     """Return the result's arrays, with a row for every name."""
     by_block = {block.name: block.labels for block in shown.blocks} | {RESIDUAL: shown.model.traits}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxgen.reml.results.component import Estimate
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 CONVERGED, BOUNDARY, NOT_CONVERGED, SKIPPED = "converged", "boundary", "not converged", "skipped"
 PRINTED_ROWS = 10
@@ -82,9 +82,9 @@ class ColumnFits(Result):
             "fits": self.table().to_dict("records"),
         }
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         counts = ", ".join(f"{count:,} {status}" for status, count in Counter(self.status).most_common())
-        parts: list[str | Block] = [
+        parts: list[str | ReportTable] = [
             f"REML for each of {len(self.columns):,} columns: {self.formula}",
             *self.notes,
             f"{counts} ({' and '.join(self.engines)} engine).",
@@ -100,4 +100,4 @@ class ColumnFits(Result):
             )
             tests = {name: [f"{value:.2g}".replace("nan", "") for value in table[name]] for name in ("p", "q")}
             frame, title = frame.assign(**tests).iloc[np.argsort(self.p, kind="stable")], "The strongest evidence"
-        return [*parts, Block(title, frame.head(PRINTED_ROWS), digits=3)]
+        return [*parts, ReportTable(title, frame.head(PRINTED_ROWS), digits=3)]

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxgen.core.shapes import pytree, static
 from jaxgen.numerics import small
-from jaxgen.reml.covariance.structures import AnyStructure, Chart
+from jaxgen.reml.covariance.structures import AnyStructure, Parameterisation
 
 RESIDUAL, RESIDUAL_CURVE = "residual", "residual.curve"
 
@@ -25,7 +25,7 @@ class Covariances(NamedTuple):
 
 @pytree
 class Parameters:
-    charts: tuple[Chart, ...]
+    parameterisations: tuple[Parameterisation, ...]
     roots: tuple[Any, ...]  # per random term, the Cholesky factor of its reference scale
     inverse_roots: tuple[Any, ...]
     floors: Any  # (classes, k, k), added to each residual matrix so that the equations can invert it
@@ -42,8 +42,8 @@ class Parameters:
 
     def factors(self, theta: Array) -> list[Array]:
         """Return each block's factor."""
-        blocks = zip(self.structures, self.slices, self.charts, strict=True)
-        return [structure.factor(theta[own], chart) for structure, own, chart in blocks]
+        blocks = zip(self.structures, self.slices, self.parameterisations, strict=True)
+        return [structure.factor(theta[own], parameterisation) for structure, own, parameterisation in blocks]
 
     def covariances(self, theta: Array) -> Covariances:
         factors, terms = self.factors(theta), len(self.roots)

@@ -13,11 +13,11 @@ from jaxgen.numerics import small
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.specification.model import Curve, Model
 
-Named = Mapping[str, Array]
+CovariancesByTerm = Mapping[str, Array]
 TYPICAL_AGES = 64
 
 
-class Role(NamedTuple):
+class PartitionTerm(NamedTuple):
     name: str
     kind: str
     traits: tuple[int, ...]
@@ -25,50 +25,50 @@ class Role(NamedTuple):
 
 
 @pytree
-class Roles:
+class VariancePartition:
     """How each random term reaches an average record. Curves are averaged over the ages of the records."""
 
     moments: tuple[Any, ...]  # per term, the mean of phi phi'
     residual_basis: Any  # (ages, basis size) or None
-    terms: tuple[Role, ...] = static()
+    terms: tuple[PartitionTerm, ...] = static()
     n_traits: int = static()
 
-    def among_traits(self, term: int, named: Named, *, direct: bool = False) -> Array:
+    def among_traits(self, term: int, named: CovariancesByTerm, *, direct: bool = False) -> Array:
         """Return what a term adds to the covariance of a record's traits, (k, k).
 
         An animal shares half of its dam's genes, so a direct-maternal covariance counts once (Willham 1972).
         """
-        role, moments = self.terms[term], self.moments[term]
-        matrix = named[role.name]
-        if role.slots > 1 or len(moments) > 1:
-            slots = np.diag(np.eye(role.slots)[0]) if direct else (1 + np.eye(role.slots)) / 2
-            cells = matrix.reshape((role.slots, len(role.traits), len(moments)) * 2)
+        entry, moments = self.terms[term], self.moments[term]
+        matrix = named[entry.name]
+        if entry.slots > 1 or len(moments) > 1:
+            slots = np.diag(np.eye(entry.slots)[0]) if direct else (1 + np.eye(entry.slots)) / 2
+            cells = matrix.reshape((entry.slots, len(entry.traits), len(moments)) * 2)
             matrix = jnp.einsum("satubv,su,tv->ab", cells, slots, moments)
         else:
             matrix = matrix * moments
-        selection = jnp.asarray(np.eye(self.n_traits)[list(role.traits)])
-        return matrix if role.traits == tuple(range(self.n_traits)) else selection.T @ matrix @ selection
+        selection = jnp.asarray(np.eye(self.n_traits)[list(entry.traits)])
+        return matrix if entry.traits == tuple(range(self.n_traits)) else selection.T @ matrix @ selection
 
-    def residual(self, named: Named) -> Array:
+    def residual(self, named: CovariancesByTerm) -> Array:
         if self.residual_basis is None:
             return named[RESIDUAL]
         scales = jnp.exp(self.residual_basis @ named[RESIDUAL_CURVE].T / 2)
         return named[RESIDUAL] * (scales.T @ scales) / len(scales)
 
-    def phenotypic(self, named: Named) -> Array:
+    def phenotypic(self, named: CovariancesByTerm) -> Array:
         return sum((self.among_traits(term, named) for term in range(len(self.terms))), self.residual(named))
 
-    def genetic(self, named: Named) -> Array:
+    def genetic(self, named: CovariancesByTerm) -> Array:
         """Return the direct additive covariance among the traits; NaN if there is no genetic term."""
-        for term, role in enumerate(self.terms):
-            if role.kind == "genetic":
+        for term, entry in enumerate(self.terms):
+            if entry.kind == "genetic":
                 return self.among_traits(term, named, direct=True)
         return jnp.full((self.n_traits,) * 2, jnp.nan)
 
-    def heritability(self, named: Named) -> Array:
+    def heritability(self, named: CovariancesByTerm) -> Array:
         return small.diagonal(self.genetic(named)) / small.diagonal(self.phenotypic(named))
 
-    def quantities(self, named: Named) -> dict[str, Any]:
+    def quantities(self, named: CovariancesByTerm) -> dict[str, Any]:
         """Return all that a result reports: `heritability`, `phenotypic`, and `components` (term -> `describe`)."""
         components: dict[str, Any] = {}
         matrices = {name: matrix for name, matrix in named.items() if name != RESIDUAL_CURVE}
@@ -97,17 +97,19 @@ def typical_ages(curve: Curve) -> np.ndarray:
     return np.quantile(curve.ages, (np.arange(TYPICAL_AGES) + 0.5) / TYPICAL_AGES, method="inverted_cdf")
 
 
-def make_roles(
-    terms: Sequence[Role], bases: Sequence[np.ndarray | None], residual_basis: np.ndarray | None, n_traits: int
-) -> Roles:
+def make_partition(
+    terms: Sequence[PartitionTerm], bases: Sequence[np.ndarray | None], residual_basis: np.ndarray | None, n_traits: int
+) -> VariancePartition:
     """`bases` hold each term's basis functions at its typical ages."""
     moments = tuple(np.ones((1, 1)) if values is None else values.T @ values / len(values) for values in bases)
-    return Roles(moments, residual_basis, tuple(terms), n_traits)
+    return VariancePartition(moments, residual_basis, tuple(terms), n_traits)
 
 
-def roles_of_model(model: Model) -> Roles:
+def partition_of_model(model: Model) -> VariancePartition:
     def values(curve: Curve | None) -> np.ndarray | None:
         return None if curve is None else curve.basis.values(typical_ages(curve))
 
-    terms = [Role(term.name, term.kind, term.traits, term.levels.shape[1]) for term in model.random]
-    return make_roles(terms, [values(t.curve) for t in model.random], values(model.residual.curve), len(model.traits))
+    terms = [PartitionTerm(term.name, term.kind, term.traits, term.levels.shape[1]) for term in model.random]
+    return make_partition(
+        terms, [values(t.curve) for t in model.random], values(model.residual.curve), len(model.traits)
+    )

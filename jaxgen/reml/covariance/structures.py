@@ -1,7 +1,7 @@
 """Covariance structures: each maps unconstrained parameters to a factor, so every covariance is semidefinite.
 
-Parameters live in a chart that the host centres on a guess. In it they have no units and are of order 1, and the
-guess's principal components come first, which keeps a trapezoidal factor well conditioned.
+The host centres each parameterisation on a current estimate. The parameters then have no units and are of order 1,
+and the estimate's principal components come first, which keeps a trapezoidal factor well conditioned.
 """
 
 from collections.abc import Callable
@@ -18,19 +18,21 @@ from jaxgen.core.errors import InputError
 from jaxgen.numerics import small
 
 
-class Guess(NamedTuple):
+class FactoredCovariance(NamedTuple):
     """One covariance, on the host."""
 
     factor: np.ndarray  # (q, width)
     parameters: np.ndarray | None = None  # of a user's structure
 
 
-class Chart(NamedTuple):
+class Parameterisation(NamedTuple):
+    """The units of one block's parameters: the axes (q, q) of its factor, and a scale for each row or parameter."""
+
     frame: Any
     scale: Any
 
 
-def _placed(values: Array, mask: np.ndarray) -> Array:
+def _fill_by_column(values: Array, mask: np.ndarray) -> Array:
     """Fill the true cells of `mask` column by column."""
     index = np.zeros(mask.shape[::-1], np.int32)
     index[mask.T] = 1 + np.arange(mask.sum())
@@ -46,7 +48,7 @@ def principal_factor(covariance: np.ndarray, reference: np.ndarray) -> np.ndarra
 
 
 @dataclass(frozen=True)
-class Trapezoid:
+class FactorAnalytic:
     """`rank` principal components (Kirkpatrick & Meyer 2004), with a diagonal added if `specific`."""
 
     order: int
@@ -70,38 +72,40 @@ class Trapezoid:
     def _mask(self) -> np.ndarray:
         return np.tri(self.order, self.rank, dtype=bool)
 
-    def factor(self, theta: Array, chart: Chart) -> Array:
+    def factor(self, theta: Array, parameterisation: Parameterisation) -> Array:
         common = self.size - self.specific * self.order
-        parts = [small.times(chart.frame, _placed(theta[:common], self._mask))] if self.rank else []
+        parts = [small.times(parameterisation.frame, _fill_by_column(theta[:common], self._mask))] if self.rank else []
         if self.specific:
-            parts.append(np.eye(self.order) * (chart.scale * theta[common:]))
+            parts.append(np.eye(self.order) * (parameterisation.scale * theta[common:]))
         return jnp.concatenate(parts, axis=1)
 
-    def approximate(self, covariance: np.ndarray, reference: np.ndarray) -> Guess:
+    def approximate(self, covariance: np.ndarray, reference: np.ndarray) -> FactoredCovariance:
         return self.completed(principal_factor(covariance, reference)[:, : self.rank], covariance)
 
-    def completed(self, common: np.ndarray, covariance: np.ndarray) -> Guess:
-        """Return the guess with these common columns; specific variances take what those leave of `covariance`."""
+    def completed(self, common: np.ndarray, covariance: np.ndarray) -> FactoredCovariance:
+        """Return a covariance with these common columns; specific variances take what those leave of `covariance`."""
         if not self.specific:
-            return Guess(common)
+            return FactoredCovariance(common)
         rest = np.maximum(np.diag(covariance) - (common**2).sum(1), 0.1 * np.diag(covariance))
-        return Guess(np.c_[common, np.diag(np.sqrt(rest))])
+        return FactoredCovariance(np.c_[common, np.diag(np.sqrt(rest))])
 
-    def locate(self, guess: Guess, reference: np.ndarray, least: float) -> tuple[np.ndarray, Chart]:
-        """Return the guess's parameters in a chart centred on it. No column is shorter than `least`."""
+    def locate(
+        self, factored: FactoredCovariance, reference: np.ndarray, least: float
+    ) -> tuple[np.ndarray, Parameterisation]:
+        """Return parameters for a covariance, on axes centred on it. No column is shorter than `least`."""
         root, scale = np.linalg.cholesky(reference), np.sqrt(np.diag(reference))
         axes, lengths = np.eye(self.order), np.zeros(0)
         if self.rank:
-            axes, lengths, _ = np.linalg.svd(np.linalg.solve(root, guess.factor[:, : self.rank]))
+            axes, lengths, _ = np.linalg.svd(np.linalg.solve(root, factored.factor[:, : self.rank]))
             axes = axes * np.sign(axes[np.abs(axes).argmax(0), np.arange(self.order)])
         theta = (np.eye(self.order, self.rank) * np.maximum(lengths, least)).T[self._mask.T]
         if self.specific:
-            theta = np.r_[theta, np.maximum(np.abs(np.diag(guess.factor[:, self.rank :])) / scale, least)]
-        return theta, Chart(root @ axes, scale)
+            theta = np.r_[theta, np.maximum(np.abs(np.diag(factored.factor[:, self.rank :])) / scale, least)]
+        return theta, Parameterisation(root @ axes, scale)
 
 
 @dataclass(frozen=True)
-class Patterned:
+class ZeroPattern:
     """Full rank, but with some entries held at zero. A false diagonal cell of `free` removes a whole coefficient."""
 
     free: tuple[tuple[bool, ...], ...]
@@ -136,42 +140,46 @@ class Patterned:
         free, filled = (np.tril(cells[np.ix_(order, order)]) for cells in (np.array(self.free), linked))
         return np.array(order), free, [(row, column) for column, row in np.argwhere((filled & ~free).T)]
 
-    def factor(self, theta: Array, chart: Chart) -> Array:
+    def factor(self, theta: Array, parameterisation: Parameterisation) -> Array:
         order, free, fill = self._elimination
-        lower = _placed(theta, free)
+        lower = _fill_by_column(theta, free)
         for row, column in fill:
             lower = lower.at[row, column].set(-(lower[row, :column] @ lower[column, :column]) / lower[column, column])
-        return chart.scale[:, None] * lower[np.argsort(order)]
+        return parameterisation.scale[:, None] * lower[np.argsort(order)]
 
-    def approximate(self, covariance: np.ndarray, reference: np.ndarray) -> Guess:
+    def approximate(self, covariance: np.ndarray, reference: np.ndarray) -> FactoredCovariance:
         order, present = self._elimination[0], np.diag(self.free)
         variances = np.diag(np.maximum(np.diag(covariance), 1e-4 * np.diag(reference)))
         between = (covariance - np.diag(np.diag(covariance))) * self.free
         scale = np.diag(variances) ** -0.5
         between /= max(1.0, -1.05 * np.linalg.eigvalsh(between * scale * scale[:, None])[0])
         lower = np.linalg.cholesky((variances + between)[np.ix_(order, order)])
-        return Guess(lower[np.argsort(order)] * present[:, None])
+        return FactoredCovariance(lower[np.argsort(order)] * present[:, None])
 
-    def locate(self, guess: Guess, reference: np.ndarray, least: float) -> tuple[np.ndarray, Chart]:
+    def locate(
+        self, factored: FactoredCovariance, reference: np.ndarray, least: float
+    ) -> tuple[np.ndarray, Parameterisation]:
         (order, free, _), scale = self._elimination, np.sqrt(np.diag(reference))
-        lower = (guess.factor / scale[:, None])[order]
+        lower = (factored.factor / scale[:, None])[order]
         np.fill_diagonal(lower, np.where(np.abs(np.diag(lower)) < least, least, np.diag(lower)))
-        return lower.T[free.T], Chart(None, scale)
+        return lower.T[free.T], Parameterisation(None, scale)
 
 
 @dataclass(frozen=True)
-class Held:
-    """A given covariance. It has no parameters; its factor travels in the chart."""
+class HeldCovariance:
+    """A given covariance. It has no parameters; its factor is the frame of its parameterisation."""
 
     order: int
     width: int
     size = 0
 
-    def factor(self, theta: Array, chart: Chart) -> Array:
-        return jnp.asarray(chart.frame)
+    def factor(self, theta: Array, parameterisation: Parameterisation) -> Array:
+        return jnp.asarray(parameterisation.frame)
 
-    def locate(self, guess: Guess, reference: np.ndarray, least: float) -> tuple[np.ndarray, Chart]:
-        return np.zeros(0), Chart(guess.factor, None)
+    def locate(
+        self, factored: FactoredCovariance, reference: np.ndarray, least: float
+    ) -> tuple[np.ndarray, Parameterisation]:
+        return np.zeros(0), Parameterisation(factored.factor, None)
 
 
 @dataclass(frozen=True)
@@ -194,7 +202,7 @@ class Structure:
 
 
 @dataclass(frozen=True)
-class Custom:
+class UserStructure:
     """A user's `Structure`, bound to a term."""
 
     function: Callable[[Array], Array]
@@ -203,19 +211,21 @@ class Custom:
     size: int
 
     @classmethod
-    def bind(cls, structure: Structure, name: str, order: int) -> "Custom":
+    def bind(cls, structure: Structure, name: str, order: int) -> "UserStructure":
         shape = jax.eval_shape(structure.function, np.array(structure.start)).shape
         if len(shape) != 2 or shape[0] != order or shape[1] < 1:
             raise InputError(f"The structure of {name} must return a factor with {order} rows; its shape is {shape}.")
         return cls(structure.function, order, shape[1], len(structure.start))
 
-    def factor(self, theta: Array, chart: Chart) -> Array:
-        return self.function(theta * chart.scale)
+    def factor(self, theta: Array, parameterisation: Parameterisation) -> Array:
+        return self.function(theta * parameterisation.scale)
 
-    def locate(self, guess: Guess, reference: np.ndarray, least: float) -> tuple[np.ndarray, Chart]:
-        assert guess.parameters is not None
-        scale = np.maximum(np.abs(guess.parameters), 1.0)
-        return guess.parameters / scale, Chart(None, scale)
+    def locate(
+        self, factored: FactoredCovariance, reference: np.ndarray, least: float
+    ) -> tuple[np.ndarray, Parameterisation]:
+        assert factored.parameters is not None
+        scale = np.maximum(np.abs(factored.parameters), 1.0)
+        return factored.parameters / scale, Parameterisation(None, scale)
 
 
-AnyStructure = Trapezoid | Patterned | Held | Custom
+AnyStructure = FactorAnalytic | ZeroPattern | HeldCovariance | UserStructure

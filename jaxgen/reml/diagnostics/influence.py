@@ -21,7 +21,7 @@ from jaxgen.reml.results.restore import restore
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.model import Model
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 SHOWN = 10
 _GROUPINGS = {"family": ["sire", "dam"], "sire": ["sire"], "dam": ["dam"], "id": ["id"]}
@@ -60,11 +60,14 @@ class Influence(Result):
         tables = {name: table.head(SHOWN).to_dict("records") for name, table in self._tables().items()}
         return {"formula": self.formula, "quantity": self.quantity, "estimate": self.estimate} | tables
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         return [
             f"Influence on {self.quantity} = {self.estimate:.4g}: {self.formula}",
             "Were a deviation from the fixed effects 10% larger, the estimate would rise by a tenth of its influence.",
-            *(Block(f"Most influential {name}", rows.head(SHOWN), digits=3) for name, rows in self._tables().items()),
+            *(
+                ReportTable(f"Most influential {name}", rows.head(SHOWN), digits=3)
+                for name, rows in self._tables().items()
+            ),
         ]
 
 
@@ -103,9 +106,9 @@ def influence(fit: Fit, quantity: Quantity | None = None, *, term: str | None = 
 
 @host_jit
 def _slopes(likelihood: Likelihood, target: Target) -> tuple[Array, Array]:
-    value, pull = jax.value_and_grad(lambda theta: target(likelihood.covariances(theta)))(likelihood.start)
+    value, gradient = jax.value_and_grad(lambda theta: target(likelihood.covariances(theta)))(likelihood.start)
     y, back = jax.vjp(likelihood._arranged, likelihood.records)
-    return value, back(jnp.tensordot(pull, sensitivity(likelihood._objective.criterion, likelihood.start, y), 1))[0]
+    return value, back(jnp.tensordot(gradient, sensitivity(likelihood._objective.criterion, likelihood.start, y), 1))[0]
 
 
 def _owners(fit: Fit, model: Model) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """Profile-likelihood intervals for any function of the covariances (Venzon & Moolgavkar 1988; Meyer & Hill 1992).
 
-A spring pulls the function toward an anchor while every parameter is fitted again. Wherever that fit ends, it is the
-best one with that value of the function, and so a point of the profile. The anchor moves until the limit is found.
+A quadratic penalty draws the function toward a goal while every parameter is fitted again. Wherever that fit ends, it
+is the best one with that value of the function, and so a point of the profile.
 """
 
 from collections.abc import Sequence
@@ -21,18 +21,18 @@ from jaxgen.core.timing import Stopwatch
 from jaxgen.inference.delta import propagate
 from jaxgen.inference.intervals import normal_quantile
 from jaxgen.inference.profile import LimitSearch, ProfilePoint
-from jaxgen.reml.covariance.partition import Named
+from jaxgen.reml.covariance.partition import CovariancesByTerm
 from jaxgen.reml.diagnostics.targets import Quantity, Target, targets
 from jaxgen.reml.estimation.objective import Objective
-from jaxgen.reml.estimation.problem import Point, Problem
-from jaxgen.reml.estimation.search import climb
+from jaxgen.reml.estimation.problem import Point, RemlProblem
+from jaxgen.reml.estimation.search import maximise
 from jaxgen.reml.estimation.starts import Start
 from jaxgen.reml.results.restore import restore
 from jaxgen.reml.results.result import Fit
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
-STIFFNESS = 5.0  # of the spring, against the likelihood's own curvature
+STIFFNESS = 5.0  # of the penalty, against the likelihood's own curvature
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -69,25 +69,25 @@ class Profile(Result):
     def _summary(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in ("formula", "level", "converged", "intervals")}
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         rows = {
             name: (one.estimate, one.lower, one.upper, " and ".join(np.array(["lower", "upper"])[list(one.at_edge)]))
             for name, one in self.intervals.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper", "at the edge"])
-        return [f"Profile likelihood: {self.formula}", Block(f"{self.level * 100:g}% intervals", table, digits=3)]
+        return [f"Profile likelihood: {self.formula}", ReportTable(f"{self.level * 100:g}% intervals", table, digits=3)]
 
 
 @pytree
-class Spring:
+class SoftConstraint:
     target: Target
-    anchor: Any
+    goal: Any
     scale: Any
     other: Any  # the fit's own penalty
 
-    def __call__(self, named: Named, factors: Sequence[Array]) -> Array:
-        pull = STIFFNESS * ((self.target(named) - self.anchor) / self.scale) ** 2
-        return pull if self.other is None else pull + self.other(named, factors)
+    def __call__(self, named: CovariancesByTerm, factors: Sequence[Array]) -> Array:
+        penalty = STIFFNESS * ((self.target(named) - self.goal) / self.scale) ** 2
+        return penalty if self.other is None else penalty + self.other(named, factors)
 
 
 @in_float64
@@ -134,7 +134,7 @@ _value_and_error = quick_jit(propagate)
 
 
 def _interval(
-    fit: Fit, problem: Problem, point: Point, target: Target, z: float, bar: Bar
+    fit: Fit, problem: RemlProblem, point: Point, target: Target, z: float, bar: Bar
 ) -> tuple[ProfileInterval, bool]:
     """Return the interval, and whether every refit converged and both limits were found."""
     estimate, scale = map(float, _value_and_error(target, fit.covariances, fit._directions()))
@@ -143,13 +143,13 @@ def _interval(
     if not scale > 1e-4 * np.fmax(abs(estimate), away):
         scale = away if away > 1e-6 * abs(estimate) else 0.1 * abs(estimate) or 1.0
 
-    def refit(anchor: float, near: Point, least: float) -> ProfilePoint[Point]:
-        spring = Spring(target, np.float64(anchor), np.float64(scale), problem.penalty)
-        peak = climb(problem.with_penalty(spring), Start("profile", near))
-        value = float(_value(target, replace(peak.objective, penalty=problem.penalty), peak.theta))
+    def refit(goal: float, near: Point, least: float) -> ProfilePoint[Point]:
+        constraint = SoftConstraint(target, np.float64(goal), np.float64(scale), problem.penalty)
+        optimum = maximise(problem.with_penalty(constraint), Start("profile", near))
+        value = float(_value(target, replace(optimum.objective, penalty=problem.penalty), optimum.theta))
         bar.advance()
-        deviance = float(peak.terms.value) - STIFFNESS * ((value - anchor) / scale) ** 2
-        return ProfilePoint(anchor, value, deviance - least, peak.point, peak.converged)
+        deviance = float(optimum.terms.value) - STIFFNESS * ((value - goal) / scale) ** 2
+        return ProfilePoint(goal, value, deviance - least, optimum.point, optimum.converged)
 
     top = refit(estimate, point, 0.0)
     least, top = top.statistic, top._replace(statistic=0.0)

@@ -11,19 +11,19 @@ from jax import Array
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.shapes import pytree, static
-from jaxgen.reml.covariance.partition import Named, Roles
+from jaxgen.reml.covariance.partition import CovariancesByTerm, VariancePartition
 from jaxgen.reml.results.result import Fit
 
-Quantity = str | tuple[str, str] | Callable[[Named], Array]
+Quantity = str | tuple[str, str] | Callable[[CovariancesByTerm], Array]
 
 
 @pytree
 class Heritability:
-    roles: Roles
+    partition: VariancePartition
     trait: Any
 
-    def __call__(self, named: Named) -> Array:
-        return self.roles.heritability(named)[self.trait]
+    def __call__(self, named: CovariancesByTerm) -> Array:
+        return self.partition.heritability(named)[self.trait]
 
 
 @pytree
@@ -31,16 +31,16 @@ class Correlation:
     pair: Any
     term: str = static()
 
-    def __call__(self, named: Named) -> Array:
+    def __call__(self, named: CovariancesByTerm) -> Array:
         matrix, (i, j) = jnp.asarray(named[self.term]), self.pair
         return matrix[i, j] / jnp.sqrt(matrix[i, i] * matrix[j, j])
 
 
 @pytree
 class Function:
-    function: Callable[[Named], Array] = static()
+    function: Callable[[CovariancesByTerm], Array] = static()
 
-    def __call__(self, named: Named) -> Array:
+    def __call__(self, named: CovariancesByTerm) -> Array:
         return jnp.reshape(self.function(named), ())
 
 
@@ -63,7 +63,7 @@ def targets(fit: Fit, quantity: Quantity | None, term: str | None) -> dict[str, 
         if quantity is not None and quantity not in traits:
             raise InputError(f"{quoted(quantity)} has no heritability in this fit. These have: {listed(traits)}.")
         chosen = traits if quantity is None else [quantity]
-        return {f"heritability({t})": Heritability(fit._roles(), np.int32(fit.traits.index(t))) for t in chosen}
+        return {f"heritability({t})": Heritability(fit._partition(), np.int32(fit.traits.index(t))) for t in chosen}
     term = term if term in fit.components else fit._term(term)
     labels = fit.components[term].labels
     if len(set(quantity)) != 2 or not set(quantity) <= set(labels):

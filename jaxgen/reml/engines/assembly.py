@@ -19,7 +19,7 @@ MOST_TILE = 24
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class EquationLayout:
     """Nodes are numbered: the large fixed factors first, then each random term by level and piece."""
 
     ordering: Ordering
@@ -41,7 +41,9 @@ class Layout:
         return np.searchsorted(self.sparse_columns, columns) * self.stride + trait
 
 
-def make_layout(model: Model, widths: tuple[int, ...], *, sparse: bool = True, whole_levels: bool = False) -> Layout:
+def make_layout(
+    model: Model, widths: tuple[int, ...], *, sparse: bool = True, whole_levels: bool = False
+) -> EquationLayout:
     """`widths` are the terms' ranks. `whole_levels` keeps each pair of a level's tiles, for predictions."""
     tile, k = _tile(model, widths), len(model.traits)
     columns = np.setdiff1d(np.arange(len(model.fixed.names)), dense_columns(model))
@@ -77,7 +79,7 @@ def make_layout(model: Model, widths: tuple[int, ...], *, sparse: bool = True, w
             cliques += [np.arange(*first_node[i : i + 2]).reshape(-1, count) for i, count in enumerate(pieces)]
         graph = _graph(prior, cliques)
     ordering, ridge = order(nodes, tile, graph), np.concatenate(ridges)
-    return Layout(ordering, columns, stride, first_node, pieces, touched, fixed_rows, prior, ridge, logdet)
+    return EquationLayout(ordering, columns, stride, first_node, pieces, touched, fixed_rows, prior, ridge, logdet)
 
 
 def _tile(model: Model, widths: tuple[int, ...]) -> int:
@@ -122,7 +124,7 @@ def _graph(prior: sp.coo_array, cliques: list[np.ndarray]) -> sp.csr_array:
     return graph
 
 
-def make_equations(layout: Layout, design: Design, border: Border) -> Equations:
+def make_equations(layout: EquationLayout, design: Design, border: Border) -> Equations:
     ordering, rows = layout.ordering, len(design.residual.observed)
     places = np.r_[ordering.place, -1][layout.row_nodes]
     slots = ordering.slot(np.maximum(places, 0)[:, :, None], np.maximum(places, 0)[:, None, :])

@@ -11,7 +11,7 @@ from jaxgen.core.checks import check_choice
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
 from jaxgen.relatives.relationship import RIDGE, MatrixRelationship
-from jaxgen.reml.engines.assembly import Layout, make_equations, make_layout
+from jaxgen.reml.engines.assembly import EquationLayout, make_equations, make_layout
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.border import Border, dense_columns, make_border
 from jaxgen.reml.engines.design import make_design
@@ -29,19 +29,19 @@ MOST_INDEXED = np.iinfo(np.int32).max
 
 
 @dataclass(frozen=True, eq=False)
-class Built:
+class PreparedEngine:
     """An engine, with what the host needs to read its results."""
 
     name: str
     engine: Engine
     border: Border
-    layout: Layout | None  # of the equations, if those are used
+    layout: EquationLayout | None  # of the equations, if those are used
     flops: float  # of one evaluation
     peak_bytes: int  # of one evaluation
     warnings: tuple[str, ...] = ()
 
 
-class _Sizes:
+class _Costs:
     """The cost of one evaluation on each engine, as far as it is known without ordering the equations."""
 
     def __init__(self, model: Model, widths: tuple[int, ...], parameters: int) -> None:
@@ -66,13 +66,13 @@ def build_engine(
     simulating: bool = False,
     predicting: bool = False,
     records: bool = True,
-) -> Built:
+) -> PreparedEngine:
     """`widths` are the columns of each term's factor. `fits` is how many fits will share the set-up.
 
     Without `records` the engine need only fit what it simulates, which saves the spectral one its eigenvectors.
     """
     check_choice("The engine", name, ENGINES)
-    sizes, layout = _Sizes(model, widths, parameters), None
+    sizes, layout = _Costs(model, widths, parameters), None
     if predicting and any(term.groups is not None for term in model.random):
         name = "sparse"
     if name == "auto":
@@ -87,8 +87,8 @@ def build_engine(
 
 
 def _cheapest(
-    model: Model, widths: tuple[int, ...], sizes: _Sizes, evaluations: int, whole_levels: bool
-) -> tuple[str, Layout | None]:
+    model: Model, widths: tuple[int, ...], sizes: _Costs, evaluations: int, whole_levels: bool
+) -> tuple[str, EquationLayout | None]:
     """Return the engine's name, and the sparse layout if that won."""
     dense = sizes.marginal_flops if _marginal_is_smaller(model, sizes) else sizes.row_flops + sizes.equations**3
     costs = {"dense": evaluations * dense + LONGER_COMPILE_FLOPS * (not _marginal_is_smaller(model, sizes))}
@@ -107,37 +107,41 @@ def _singular(model: Model) -> list[str]:
     return [term.name for term in model.random if term.relationship is not None and term.relationship.singular]
 
 
-def _marginal_is_smaller(model: Model, sizes: _Sizes) -> bool:
+def _marginal_is_smaller(model: Model, sizes: _Costs) -> bool:
     """The equations need a relationship's inverse, so with a singular one they must be far smaller to be worth it."""
     if sizes.observations <= 1.25 * sizes.equations + 64:
         return True
     return sizes.observations <= 4 * sizes.equations and bool(_singular(model))
 
 
-def _spectral(model: Model, sizes: _Sizes, records: bool) -> Built:
+def _spectral(model: Model, sizes: _Costs, records: bool) -> PreparedEngine:
     if obstacle := why_not_spectral(model):
         raise InputError(f"The spectral engine does not apply: {obstacle}. Use the engine 'auto'.")
     n, k = model.y.shape
     check_memory(56 * n**2, f"the eigenvectors of {n:,} records", "Use the sparse engine, if there is a pedigree.")
-    border, peak = make_border(model), 8 * n * (k**2 + 9 * k + 6)
-    return Built("spectral", make_spectral(model, border, records=records), border, None, sizes.spectral_flops, peak)
+    border, peak_bytes = make_border(model), 8 * n * (k**2 + 9 * k + 6)
+    return PreparedEngine(
+        "spectral", make_spectral(model, border, records=records), border, None, sizes.spectral_flops, peak_bytes
+    )
 
 
-def _marginal(model: Model, sizes: _Sizes, simulating: bool) -> Built:
-    peak = sizes.row_bytes + 8 * (6 + len(model.random)) * sizes.observations**2
+def _marginal(model: Model, sizes: _Costs, simulating: bool) -> PreparedEngine:
+    peak_bytes = sizes.row_bytes + 8 * (6 + len(model.random)) * sizes.observations**2
     what = f"the dense covariance of {sizes.observations:,} observations"
-    check_memory(peak, what, "Use fewer traits or a lower rank, or the sparse engine if there is a pedigree.")
+    check_memory(peak_bytes, what, "Use fewer traits or a lower rank, or the sparse engine if there is a pedigree.")
     border = make_border(model)
     engine = make_marginal(model, make_design(model, simulating=simulating), border)
-    return Built("dense", engine, border, None, sizes.marginal_flops, peak)
+    return PreparedEngine("dense", engine, border, None, sizes.marginal_flops, peak_bytes)
 
 
-def _equations(model: Model, name: str, layout: Layout, sizes: _Sizes, simulating: bool) -> Built:
+def _equations(model: Model, name: str, layout: EquationLayout, sizes: _Costs, simulating: bool) -> PreparedEngine:
     ordering = layout.ordering
-    peak = ordering.peak_bytes + sizes.row_bytes + 24 * len(model.y) * (layout.row_nodes.shape[1] * ordering.tile) ** 2
+    peak_bytes = (
+        ordering.peak_bytes + sizes.row_bytes + 24 * len(model.y) * (layout.row_nodes.shape[1] * ordering.tile) ** 2
+    )
     what = f"equations whose dense part has order {ordering.tail * ordering.tile:,}"
     advice = "Use a lower rank, fewer traits, or " + ("the sparse engine." if name == "dense" else "fewer generations.")
-    check_memory(peak, what, advice)
+    check_memory(peak_bytes, what, advice)
     if max(ordering.tail**2 + ordering.entry_room + ordering.places, ordering.updates) >= MOST_INDEXED:
         raise InputError(f"The {what} are too large for an exact factorisation. {advice}")
     border = make_border(model, dense_columns(model))
@@ -146,4 +150,4 @@ def _equations(model: Model, name: str, layout: Layout, sizes: _Sizes, simulatin
         f"The relationship of {term} is singular, so {RIDGE:g} of its mean diagonal was added before it was inverted."
         for term in _singular(model)
     )
-    return Built(name, engine, border, layout, sizes.row_flops + ordering.flops, peak, warnings)
+    return PreparedEngine(name, engine, border, layout, sizes.row_flops + ordering.flops, peak_bytes, warnings)

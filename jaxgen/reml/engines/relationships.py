@@ -11,7 +11,7 @@ from jaxgen.relatives.relationship import MatrixRelationship, PedigreeRelationsh
 
 
 @pytree
-class Independent:
+class IdentityOperator:
     size: int = static()
 
     def times(self, v: Array) -> Array:
@@ -22,7 +22,7 @@ class Independent:
 
 
 @pytree
-class Pedigree:
+class PedigreeOperator:
     """A = T diag(d) T', where T passes half of each parent's value to its offspring (Henderson 1976)."""
 
     links: Sweep
@@ -37,7 +37,7 @@ class Pedigree:
 
 
 @pytree
-class Matrix:
+class MatrixOperator:
     matrix: Array
     root: Array | None  # made only for simulation
 
@@ -50,12 +50,12 @@ class Matrix:
 
 
 @pytree
-class SingleStep:
+class SingleStepOperator:
     """The genotyped follow the genomic matrix; the others follow the pedigree, given them (Legarra et al. 2009)."""
 
-    pedigree: Pedigree
+    pedigree: PedigreeOperator
     genotyped: Array
-    genomic: Matrix
+    genomic: MatrixOperator
     a22_inverse: Array
 
     def times(self, v: Array) -> Array:
@@ -68,39 +68,39 @@ class SingleStep:
 
     def _conditioned(self, u: Array, wanted: Array) -> Array:
         """Move the genotyped to `wanted`, and their relatives with them."""
-        pull = self.a22_inverse @ (wanted - u[self.genotyped])
-        return u + self.pedigree.times(jnp.zeros_like(u).at[self.genotyped].set(pull))
+        weights = self.a22_inverse @ (wanted - u[self.genotyped])
+        return u + self.pedigree.times(jnp.zeros_like(u).at[self.genotyped].set(weights))
 
 
-Operator = Independent | Pedigree | Matrix | SingleStep
+Operator = IdentityOperator | PedigreeOperator | MatrixOperator | SingleStepOperator
 
 
 def on_device(relationship: Relationship | None, size: int, *, simulating: bool) -> Operator:
     """Return the operator, padded to `size` levels."""
     if relationship is None:
-        return Independent(size)
+        return IdentityOperator(size)
     if isinstance(relationship, PedigreeRelationship):
         return _pedigree(relationship, size)
     if isinstance(relationship, MatrixRelationship):
         return _matrix(relationship.matrix, size, simulating)
     genomic = _matrix(relationship.genomic, len(relationship.genomic), simulating)
     pedigree = _pedigree(relationship.pedigree, size)
-    return SingleStep(pedigree, relationship.genotyped, genomic, np.linalg.inv(relationship.a22))  # type: ignore[arg-type]
+    return SingleStepOperator(pedigree, relationship.genotyped, genomic, np.linalg.inv(relationship.a22))  # type: ignore[arg-type]
 
 
-def _pedigree(pedigree: PedigreeRelationship, size: int) -> Pedigree:
+def _pedigree(pedigree: PedigreeRelationship, size: int) -> PedigreeOperator:
     offspring = np.repeat(np.argsort(pedigree.generation, kind="stable"), 2)
     parents = np.c_[pedigree.sire, pedigree.dam][offspring[::2]].ravel()
     offspring, parents = offspring[parents >= 0], parents[parents >= 0]
     bounds = np.searchsorted(pedigree.generation[offspring], np.arange(pedigree.generation.max(initial=0) + 2))
     width = int(np.clip(size_class(size) // 8, 64, 2048))
     links = make_sweep(offspring, parents, bounds, width, 2 * size + width)
-    return Pedigree(links, padded(pedigree.mendelian, size))  # type: ignore[arg-type]
+    return PedigreeOperator(links, padded(pedigree.mendelian, size))  # type: ignore[arg-type]
 
 
-def _matrix(matrix: np.ndarray, size: int, simulating: bool) -> Matrix:
+def _matrix(matrix: np.ndarray, size: int, simulating: bool) -> MatrixOperator:
     root = None
     if simulating:
         values, vectors = np.linalg.eigh(matrix)
         root = np.pad((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, (0, size - len(matrix)))
-    return Matrix(np.pad(matrix, (0, size - len(matrix))), root)  # type: ignore[arg-type]
+    return MatrixOperator(np.pad(matrix, (0, size - len(matrix))), root)  # type: ignore[arg-type]

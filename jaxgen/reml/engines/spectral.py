@@ -105,10 +105,10 @@ class Spectral(Engine):
 
     def fixed_effects(self, covariances: Covariances, y: Array, state: State) -> FixedSolution:
         genetic, width = covariances.matrices[0], len(self.coupling)
-        pull = genetic @ state.basis.T
-        estimates = y[:, :width] - pull @ (state.py @ self.coupling.T)
+        canonical_g = genetic @ state.basis.T
+        estimates = y[:, :width] - canonical_g @ (state.py @ self.coupling.T)
         shared = jnp.einsum("ji,ai,li->ajl", self.coupling, state.precision, self.coupling)
-        explained = jnp.einsum("ta,ajl,ua->jtlu", pull, shared, pull).reshape(estimates.size, -1)
+        explained = jnp.einsum("ta,ajl,ua->jtlu", canonical_g, shared, canonical_g).reshape(estimates.size, -1)
         prior = jnp.kron(self.coupling[:, :width], genetic) + jnp.kron(np.eye(width), covariances.residual[0])
         return FixedSolution(estimates.T.ravel(), prior - explained)
 

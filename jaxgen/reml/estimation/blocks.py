@@ -10,32 +10,32 @@ from jaxgen.core.messages import listed
 from jaxgen.reml.covariance.parameters import RESIDUAL
 from jaxgen.reml.covariance.structures import (
     AnyStructure,
-    Custom,
-    Guess,
-    Held,
-    Patterned,
+    FactorAnalytic,
+    FactoredCovariance,
+    HeldCovariance,
     Structure,
-    Trapezoid,
+    UserStructure,
+    ZeroPattern,
     principal_factor,
 )
-from jaxgen.reml.estimation.moment_estimates import Rough
+from jaxgen.reml.estimation.moment_estimates import MomentEstimates
 from jaxgen.reml.specification.model import Model, RandomTerm, Shape
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class CovarianceBlock:
     """One covariance matrix: a random term's, or the residual's in one class."""
 
     name: str
     labels: tuple[str, ...]
     structure: AnyStructure
     reference: np.ndarray  # (q, q) its phenotypic scale
-    rough: np.ndarray  # (q, q) a full-rank estimate
-    given: Guess | None = None  # the value of a held term, or the start of a user's structure
+    moment_estimate: np.ndarray  # (q, q), of full rank
+    given: FactoredCovariance | None = None  # the value of a held term, or the start of a user's structure
 
-    def guess(self, covariance: np.ndarray) -> Guess:
+    def nearest(self, covariance: np.ndarray) -> FactoredCovariance:
         """Return a point of this structure near `covariance`."""
-        if isinstance(self.structure, Held | Custom):
+        if isinstance(self.structure, HeldCovariance | UserStructure):
             assert self.given is not None
             return self.given
         return self.structure.approximate(covariance, self.reference)
@@ -43,18 +43,18 @@ class Block:
     @property
     def zeros(self) -> tuple[tuple[int, int], ...]:
         """The entries held at zero because the data say nothing about them."""
-        if not isinstance(self.structure, Patterned):
+        if not isinstance(self.structure, ZeroPattern):
             return ()
         return tuple((int(i), int(j)) for i, j in np.argwhere(np.triu(~np.array(self.structure.free))))
 
     @property
     def reduced(self) -> bool:
-        return isinstance(self.structure, Trapezoid) and 0 < self.structure.rank < self.structure.order
+        return isinstance(self.structure, FactorAnalytic) and 0 < self.structure.rank < self.structure.order
 
 
 def make_blocks(
-    model: Model, rough: Rough, held: Mapping[str, np.ndarray], structures: Mapping[str, Structure]
-) -> tuple[Block, ...]:
+    model: Model, moments: MomentEstimates, held: Mapping[str, np.ndarray], structures: Mapping[str, Structure]
+) -> tuple[CovarianceBlock, ...]:
     """`held` and `structures` are keyed by term. `residual` stands for every class that is not named itself."""
     observed, residual = np.isfinite(model.y), model.residual
     for name in structures:
@@ -63,22 +63,22 @@ def make_blocks(
         if name in held:
             raise InputError(f"{name} cannot both be held and have a structure.")
 
-    def block(name: str, key: str, labels: tuple[str, ...], shape: Shape, seen: np.ndarray, at: int) -> Block:
-        order, reference = len(labels), rough.references[at]
+    def block(name: str, key: str, labels: tuple[str, ...], shape: Shape, seen: np.ndarray, at: int) -> CovarianceBlock:
+        order, reference = len(labels), moments.references[at]
         key = name if name in held or name in structures else key
-        given: Guess | None = None
+        given: FactoredCovariance | None = None
         structure: AnyStructure
         if key in held:
-            given = Guess(_held_factor(key, held[key], reference))
-            structure = Held(*given.factor.shape)
+            given = FactoredCovariance(_held_factor(key, held[key], reference))
+            structure = HeldCovariance(*given.factor.shape)
         elif key in structures:
-            structure = Custom.bind(structures[key], key, order)
-            given = Guess(np.zeros((order, structure.width)), np.array(structures[key].start))
+            structure = UserStructure.bind(structures[key], key, order)
+            given = FactoredCovariance(np.zeros((order, structure.width)), np.array(structures[key].start))
         elif shape.rank == 0 and not shape.specific and not shape.diagonal and key != RESIDUAL:
-            structure, given = Held(order, 1), Guess(np.zeros((order, 1)))
+            structure, given = HeldCovariance(order, 1), FactoredCovariance(np.zeros((order, 1)))
         else:
             structure = _structure(name, shape, seen, always_specific=at == -1)
-        return Block(name, labels, structure, reference, rough.covariances[at], given)
+        return CovarianceBlock(name, labels, structure, reference, moments.covariances[at], given)
 
     terms = [
         block(t.name, t.name, t.labels, t.shape, _seen_together(t, observed), i) for i, t in enumerate(model.random)
@@ -114,10 +114,10 @@ def _structure(name: str, shape: Shape, seen: np.ndarray, always_specific: bool)
     order = len(seen)
     rank = order if shape.rank is None else shape.rank
     if shape.diagonal or rank == 0:
-        return Trapezoid(order, 0, True) if seen.diagonal().all() else _patterned(seen & np.eye(order, dtype=bool))
+        return FactorAnalytic(order, 0, True) if seen.diagonal().all() else _patterned(seen & np.eye(order, dtype=bool))
     if rank >= order:
-        return Trapezoid(order, order) if seen.all() else _patterned(seen)
-    structure = Trapezoid(order, rank, shape.specific or always_specific)
+        return FactorAnalytic(order, order) if seen.all() else _patterned(seen)
+    structure = FactorAnalytic(order, rank, shape.specific or always_specific)
     if structure.size > order * (order + 1) // 2:
         raise InputError(
             f"{name} is not estimable at rank {rank} with specific variances: that takes {structure.size} parameters, "
@@ -126,8 +126,8 @@ def _structure(name: str, shape: Shape, seen: np.ndarray, always_specific: bool)
     return structure
 
 
-def _patterned(free: np.ndarray) -> Patterned:
-    return Patterned(tuple(tuple(row) for row in free.tolist()))
+def _patterned(free: np.ndarray) -> ZeroPattern:
+    return ZeroPattern(tuple(tuple(row) for row in free.tolist()))
 
 
 def _seen_together(term: RandomTerm, observed: np.ndarray) -> np.ndarray:

@@ -10,27 +10,27 @@ import numpy as np
 from jaxgen.core.errors import InputError
 from jaxgen.core.types import FilePath
 from jaxgen.io.output import atomic_write
-from jaxgen.reml.estimation.problem import Problem
-from jaxgen.reml.estimation.search import Peak
+from jaxgen.reml.estimation.problem import RemlProblem
+from jaxgen.reml.estimation.search import Optimum
 
 SECONDS_BETWEEN_WRITES = 5.0
 
 
-class Recovery:
+class FitCheckpoint:
     """Follows the best point over all starts, and writes it as a covariances file that `start=` reads."""
 
-    def __init__(self, problem: Problem, path: FilePath | None) -> None:
+    def __init__(self, problem: RemlProblem, path: FilePath | None) -> None:
         self._problem, self._path = problem, path
-        self._best: Peak | None = None
+        self._best: Optimum | None = None
         self._written = time.monotonic()
 
-    def observe(self, peak: Peak) -> None:
-        if np.isfinite(peak.terms.value) and (self._best is None or peak.terms.value < self._best.terms.value):
-            self._best = peak
+    def observe(self, optimum: Optimum) -> None:
+        if np.isfinite(optimum.terms.value) and (self._best is None or optimum.terms.value < self._best.terms.value):
+            self._best = optimum
             if time.monotonic() - self._written > SECONDS_BETWEEN_WRITES:
                 self._write()
 
-    def way_on(self) -> str:
+    def advice(self) -> str:
         """Save the estimates if there is a file for them, and say how to go on."""
         if self._best is None:
             return "No estimates had been reached."
@@ -54,6 +54,6 @@ class Recovery:
 
     def _text(self) -> str:
         assert self._best is not None
-        pairs = zip(self._problem.blocks, self._best.point.guesses, strict=True)
-        lines = [(block.name, (guess.factor @ guess.factor.T).tolist()) for block, guess in pairs]
+        pairs = zip(self._problem.blocks, self._best.point.blocks, strict=True)
+        lines = [(block.name, (factored.factor @ factored.factor.T).tolist()) for block, factored in pairs]
         return "".join(f"{json.dumps(name, ensure_ascii=False)} = {matrix}\n" for name, matrix in lines)

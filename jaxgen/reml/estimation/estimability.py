@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.reml.estimation.problem import Problem
-from jaxgen.reml.estimation.search import Peak, evaluate_at
+from jaxgen.reml.estimation.problem import RemlProblem
+from jaxgen.reml.estimation.search import Optimum, evaluate_at
 
 FLAT = 1e-11  # of the largest eigenvalue of the information
 
 
-def check_estimable(problem: Problem, start: Peak) -> None:
+def check_estimable(problem: RemlProblem, start: Optimum) -> None:
     """Refuse a model in which some change of the covariances leaves the likelihood as it is, whatever the records."""
     if problem.n_parameters == 0 or not np.isfinite(start.terms.value):
         return
@@ -18,12 +18,14 @@ def check_estimable(problem: Problem, start: Peak) -> None:
     observed, spread = np.isfinite(problem.model.y), np.sqrt(np.diag(problem.blocks[-1].reference))
     flat, before = _flat_directions(information), np.inf
     while 0 < flat.shape[1] < before:
-        y = problem.built.engine.arrange(rng.normal(size=observed.shape) * spread * observed)
+        y = problem.prepared.engine.arrange(rng.normal(size=observed.shape) * spread * observed)
         information = np.add(information, evaluate_at(problem, start.objective, start.theta, y).terms.information)
         flat, before = _flat_directions(information), flat.shape[1]
 
     involved = []
-    for block, factor, slopes in zip(problem.blocks, start.details.factors, start.details.factor_slopes, strict=True):
+    for block, factor, slopes in zip(
+        problem.blocks, start.evaluation.factors, start.evaluation.factor_slopes, strict=True
+    ):
         change = np.einsum("imp,pf,jm->ijf", slopes, flat, factor, optimize=True) if flat.size else np.zeros((1, 1, 1))
         scale = np.sqrt(np.diag(block.reference))
         moved = np.abs(change + change.swapaxes(0, 1)).max(-1) / scale / scale[:, None] > 1e-4

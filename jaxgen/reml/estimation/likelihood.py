@@ -11,7 +11,7 @@ from jaxgen.core.precision import require_float64
 from jaxgen.core.shapes import pytree, static
 from jaxgen.numerics.optimise.implicit import optimum_tangent
 from jaxgen.reml.estimation.objective import Objective
-from jaxgen.reml.estimation.problem import Point, Problem
+from jaxgen.reml.estimation.problem import Point, RemlProblem
 
 
 @pytree
@@ -73,9 +73,9 @@ class Likelihood:
         return self._objective.engine.arrange(jnp.where(jnp.isnan(self.records), 0.0, records - self._offset))
 
 
-def likelihood_at(problem: Problem, point: Point, least: float = 0.0) -> Likelihood:
+def likelihood_at(problem: RemlProblem, point: Point, least: float = 0.0) -> Likelihood:
     model, (objective, theta) = problem.model, problem.locate(point, least)
-    return Likelihood(theta, model.y, model.rows, objective, model.fixed.matrix @ problem.rough.fixed, model.traits)
+    return Likelihood(theta, model.y, model.rows, objective, model.fixed.matrix @ problem.moments.fixed, model.traits)
 
 
 _deviance = jax.jit(Objective.deviance)

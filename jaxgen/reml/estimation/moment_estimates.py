@@ -1,4 +1,4 @@
-"""Rough covariances from least-squares residuals. They set the scale of the parameters and where searches start."""
+"""Moment estimates from least-squares residuals. They set the scale of the parameters and where searches start."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ LEAST_SHARE = 0.04
 
 
 @dataclass(frozen=True, eq=False)
-class Rough:
+class MomentEstimates:
     """`references` and `covariances` have one matrix per random term, and last the residual's."""
 
     fixed: np.ndarray  # (p, k) least-squares fixed effects
@@ -26,7 +26,7 @@ class Rough:
     covariances: list[np.ndarray]
 
 
-def rough_estimates(model: Model) -> Rough:
+def moment_estimates(model: Model) -> MomentEstimates:
     observed = np.isfinite(model.y)
     fixed = np.zeros(model.fixed.active.shape)
     for trait, name in enumerate(model.traits):
@@ -43,17 +43,19 @@ def rough_estimates(model: Model) -> Rough:
 
     # One trait in a small study starts as well from equal shares, and sooner.
     if model.random and (len(model.traits) > 1 or len(observed) > MOST_ROWS_FOR_PATTERNS):
-        parts = _moment_estimates(model, residuals / observed.mean(0), phenotypic)
+        parts = _minque(model, residuals / observed.mean(0), phenotypic)
     else:
         parts = [phenotypic / (len(model.random) + 1.5)] * len(model.random)
-    references = [lift(term, phenotypic) for term in model.random]
-    covariances = [lift(term, part) / term.levels.shape[1] for term, part in zip(model.random, parts, strict=True)]
+    references = [to_coefficients(term, phenotypic) for term in model.random]
+    covariances = [
+        to_coefficients(term, part) / term.levels.shape[1] for term, part in zip(model.random, parts, strict=True)
+    ]
     weight = model.residual.weights.mean()
     residual = phenotypic - sum(parts)
-    return Rough(fixed, residuals, [*references, phenotypic * weight], [*covariances, residual * weight])
+    return MomentEstimates(fixed, residuals, [*references, phenotypic * weight], [*covariances, residual * weight])
 
 
-def lift(term: RandomTerm, among_traits: np.ndarray) -> np.ndarray:
+def to_coefficients(term: RandomTerm, among_traits: np.ndarray) -> np.ndarray:
     """Return a covariance of the term's coefficients that adds `among_traits` to an average record."""
     own = among_traits[np.ix_(term.traits, term.traits)]
     return np.kron(np.eye(term.levels.shape[1]), np.kron(own, curve_shape(term.curve)))
@@ -119,7 +121,7 @@ def _phenotypic(model: Model, residuals: np.ndarray, observed: np.ndarray) -> np
     return matrix + 1e-7 * np.diag(np.diag(matrix))
 
 
-def _moment_estimates(model: Model, residuals: np.ndarray, phenotypic: np.ndarray) -> list[np.ndarray]:
+def _minque(model: Model, residuals: np.ndarray, phenotypic: np.ndarray) -> list[np.ndarray]:
     """Return each random term's covariance among the traits, by MINQUE(0) (Rao 1971) with traces from random probes.
 
     Each is kept to a share of the phenotypic covariance that leaves room for the residual.

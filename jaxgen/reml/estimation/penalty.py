@@ -16,9 +16,9 @@ from jax import Array
 from jaxgen.core.errors import InputError
 from jaxgen.core.shapes import pytree, static
 from jaxgen.numerics import small
-from jaxgen.reml.covariance.partition import Named, Roles, roles_of_model
-from jaxgen.reml.covariance.structures import Held
-from jaxgen.reml.estimation.blocks import Block
+from jaxgen.reml.covariance.partition import CovariancesByTerm, VariancePartition, partition_of_model
+from jaxgen.reml.covariance.structures import HeldCovariance
+from jaxgen.reml.estimation.blocks import CovarianceBlock
 from jaxgen.reml.estimation.moment_estimates import curve_shape
 from jaxgen.reml.specification.model import Model
 
@@ -28,18 +28,18 @@ MILD_STRENGTH = 6.0  # an effective sample size of 8
 @pytree
 class Shrinkage:
     strength: Any
-    roles: Roles
+    partition: VariancePartition
     shape: Any  # how a covariance among traits is spread over the term's basis functions
     term: int = static()
     alike: tuple[int, ...] = static()  # the other terms with the same coefficients
 
-    def __call__(self, named: Named, factors: Sequence[Array]) -> Array:
-        role, factor = self.roles.terms[self.term], factors[self.term]
-        others = [term for term in range(len(self.roles.terms)) if term != self.term and term not in self.alike]
-        rest = sum((self.roles.among_traits(term, named) for term in others), self.roles.residual(named))
-        own = np.array(role.traits)
-        total = jnp.kron(np.eye(role.slots), jnp.kron(rest[own][:, own], self.shape))
-        total = sum((named[self.roles.terms[term].name] for term in (self.term, *self.alike)), total)
+    def __call__(self, named: CovariancesByTerm, factors: Sequence[Array]) -> Array:
+        entry, factor = self.partition.terms[self.term], factors[self.term]
+        others = [term for term in range(len(self.partition.terms)) if term != self.term and term not in self.alike]
+        rest = sum((self.partition.among_traits(term, named) for term in others), self.partition.residual(named))
+        own = np.array(entry.traits)
+        total = jnp.kron(np.eye(entry.slots), jnp.kron(rest[own][:, own], self.shape))
+        total = sum((named[self.partition.terms[term].name] for term in (self.term, *self.alike)), total)
         white = small.times(small.inverse_cholesky(total), factor)
         # Below full rank only the eigenvalues that are fitted are shrunk.
         white = white.T if white.shape[1] < len(white) else white
@@ -58,12 +58,12 @@ def penalty_strength(penalty: bool | float) -> float:
     return float(penalty)
 
 
-def make_penalty(model: Model, blocks: Sequence[Block], strength: float) -> Shrinkage | None:
+def make_penalty(model: Model, blocks: Sequence[CovarianceBlock], strength: float) -> Shrinkage | None:
     if strength == 0:
         return None
     kinds = [term.kind for term in model.random]
     index = kinds.index("genetic") if "genetic" in kinds else -1
-    if index < 0 or isinstance(blocks[index].structure, Held):
+    if index < 0 or isinstance(blocks[index].structure, HeldCovariance):
         raise InputError("The penalty shrinks an estimated genetic covariance, and this model has none.")
     term = model.random[index]
     if min(len(term.labels), blocks[index].structure.width) < 2:
@@ -75,4 +75,4 @@ def make_penalty(model: Model, blocks: Sequence[Block], strength: float) -> Shri
         and twin.labels == term.labels
         and (twin.curve and twin.curve.basis) == (term.curve and term.curve.basis)
     )
-    return Shrinkage(np.float64(strength), roles_of_model(model), curve_shape(term.curve), index, alike)
+    return Shrinkage(np.float64(strength), partition_of_model(model), curve_shape(term.curve), index, alike)

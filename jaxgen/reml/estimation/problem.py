@@ -10,10 +10,16 @@ import numpy as np
 
 from jaxgen.core.limits import check_limit
 from jaxgen.reml.covariance.parameters import Parameters
-from jaxgen.reml.covariance.structures import Custom, Guess, Held, Structure, Trapezoid
-from jaxgen.reml.engines.choice import Built, build_engine
-from jaxgen.reml.estimation.blocks import Block, make_blocks
-from jaxgen.reml.estimation.moment_estimates import Rough, constant_function, rough_estimates
+from jaxgen.reml.covariance.structures import (
+    FactorAnalytic,
+    FactoredCovariance,
+    HeldCovariance,
+    Structure,
+    UserStructure,
+)
+from jaxgen.reml.engines.choice import PreparedEngine, build_engine
+from jaxgen.reml.estimation.blocks import CovarianceBlock, make_blocks
+from jaxgen.reml.estimation.moment_estimates import MomentEstimates, constant_function, moment_estimates
 from jaxgen.reml.estimation.objective import Objective
 from jaxgen.reml.estimation.penalty import make_penalty
 from jaxgen.reml.specification.model import Model
@@ -25,47 +31,49 @@ LEAST_COLUMN = 0.03
 
 
 class Point(NamedTuple):
-    """A value of every covariance, free of any chart."""
+    """A value of every covariance, free of any parameterisation."""
 
-    guesses: tuple[Guess, ...]  # per block
+    blocks: tuple[FactoredCovariance, ...]  # per block
     curve: np.ndarray | None = None  # (k, basis size) of the residual's log variance
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class RemlProblem:
     model: Model
-    rough: Rough
-    blocks: tuple[Block, ...]
-    built: Built
+    moments: MomentEstimates
+    blocks: tuple[CovarianceBlock, ...]
+    prepared: PreparedEngine
     penalty: Any
     structures: Mapping[str, Structure]
 
     @cached_property
     def engine(self) -> Any:
-        return jax.device_put(self.built.engine)
+        return jax.device_put(self.prepared.engine)
 
     @cached_property
     def y(self) -> jax.Array:
         """The records less their least-squares fit, which the likelihood does not see and rounding would."""
-        return jax.device_put(self.built.engine.arrange(self.rough.residuals))
+        return jax.device_put(self.prepared.engine.arrange(self.moments.residuals))
 
     @property
     def n_parameters(self) -> int:
         return _count_parameters(self.model, self.blocks)
 
-    def with_penalty(self, penalty: Any) -> "Problem":
+    def with_penalty(self, penalty: Any) -> "RemlProblem":
         """Return the same problem, sharing its arrays on the device, with another penalty."""
         other = replace(self, penalty=penalty)
         other.__dict__.update(engine=self.engine, y=self.y)
         return other
 
     def locate(self, point: Point, least: float | np.ndarray = 0.0) -> tuple[Objective, np.ndarray]:
-        """Return the objective in a chart centred on `point`, and the point's parameters there.
+        """Return the objective parameterised about `point`, and the point's parameters there.
 
         No column of a factor is left shorter than `least`: one number, or one for each block.
         """
-        each = zip(self.blocks, point.guesses, np.broadcast_to(least, len(self.blocks)), strict=True)
-        thetas, charts = zip(*(b.structure.locate(guess, b.reference, own) for b, guess, own in each), strict=True)
+        each = zip(self.blocks, point.blocks, np.broadcast_to(least, len(self.blocks)), strict=True)
+        thetas, parameterisations = zip(
+            *(b.structure.locate(factored, b.reference, own) for b, factored, own in each), strict=True
+        )
         theta, frame = np.concatenate(thetas), self._curve_frame
         if frame is not None:
             curve = np.zeros((len(self.model.traits), frame.shape[1])) if point.curve is None else point.curve
@@ -74,18 +82,24 @@ class Problem:
         roots = tuple(np.linalg.cholesky(block.reference) for block in self.blocks[: len(self.model.random)])
         structures, names = zip(*((block.structure, block.name) for block in self.blocks), strict=True)
         inverses = tuple(map(np.linalg.inv, roots))
-        parameters = Parameters(charts, roots, inverses, self.floors, self.class_shares, frame, structures, names)
+        parameters = Parameters(
+            parameterisations, roots, inverses, self.floors, self.class_shares, frame, structures, names
+        )
         return Objective(self.engine, parameters, self.penalty), theta
 
     def point(self, objective: Objective, theta: np.ndarray, factors: Sequence[Any], curve: Any) -> Point:
         """The inverse of `locate`, given the factors and curve that an evaluation at `theta` returned."""
         parameters = objective.parameters
         own = [
-            np.asarray(theta)[part] * chart.scale if isinstance(structure, Custom) else None
-            for structure, part, chart in zip(parameters.structures, parameters.slices, parameters.charts, strict=True)
+            np.asarray(theta)[part] * parameterisation.scale if isinstance(structure, UserStructure) else None
+            for structure, part, parameterisation in zip(
+                parameters.structures, parameters.slices, parameters.parameterisations, strict=True
+            )
         ]
-        guesses = tuple(Guess(np.asarray(factor), values) for factor, values in zip(factors, own, strict=True))
-        return Point(guesses, None if curve is None else np.asarray(curve))
+        blocks = tuple(
+            FactoredCovariance(np.asarray(factor), values) for factor, values in zip(factors, own, strict=True)
+        )
+        return Point(blocks, None if curve is None else np.asarray(curve))
 
     @cached_property
     def floors(self) -> np.ndarray:
@@ -118,26 +132,31 @@ def make_problem(
     fits: int = 1,
     simulating: bool = False,
     records: bool = True,
-) -> Problem:
+) -> RemlProblem:
     """`simulating` prepares the engine to draw records. `fits` and `records` are as in `build_engine`."""
-    rough = rough_estimates(model)
-    blocks = make_blocks(model, rough, held or {}, structures or {})
+    moments = moment_estimates(model)
+    blocks = make_blocks(model, moments, held or {}, structures or {})
     parameters = _count_parameters(model, blocks)
     check_limit("parameters", parameters)
     widths = tuple(block.structure.width for block in blocks[: len(model.random)])
-    built = build_engine(model, widths, parameters, engine, fits=fits, simulating=simulating, records=records)
-    return Problem(model, rough, blocks, built, make_penalty(model, blocks, penalty), structures or {})
+    prepared = build_engine(model, widths, parameters, engine, fits=fits, simulating=simulating, records=records)
+    return RemlProblem(model, moments, blocks, prepared, make_penalty(model, blocks, penalty), structures or {})
 
 
-def _count_parameters(model: Model, blocks: Sequence[Block]) -> int:
+def _count_parameters(model: Model, blocks: Sequence[CovarianceBlock]) -> int:
     curve = 0 if model.residual.curve is None else len(model.traits) * (model.residual.curve.basis.size - 1)
     return sum(block.structure.size for block in blocks) + curve
 
 
-def _floor(block: Block) -> np.ndarray:
+def _floor(block: CovarianceBlock) -> np.ndarray:
     structure, floor = block.structure, RESIDUAL_FLOOR * block.reference
-    if isinstance(structure, Held) and structure.width == structure.order and block.given and block.given.factor.any():
+    if (
+        isinstance(structure, HeldCovariance)
+        and structure.width == structure.order
+        and block.given
+        and block.given.factor.any()
+    ):
         return 0 * floor
     # Any other floor would break the structure's zeros.
-    unstructured = isinstance(structure, Trapezoid) and structure.rank == structure.order
+    unstructured = isinstance(structure, FactorAnalytic) and structure.rank == structure.order
     return floor if unstructured else np.diag(np.diag(floor))

@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxgen.core.checks import check_whole
 from jaxgen.reml.covariance.parameters import RESIDUAL
-from jaxgen.reml.covariance.structures import Trapezoid, principal_factor
-from jaxgen.reml.estimation.blocks import Block, check_order
-from jaxgen.reml.estimation.problem import Point, Problem
+from jaxgen.reml.covariance.structures import FactorAnalytic, principal_factor
+from jaxgen.reml.estimation.blocks import CovarianceBlock, check_order
+from jaxgen.reml.estimation.problem import Point, RemlProblem
 
 MOST_STARTS, MOST_DEFAULT_STARTS = 1000, 8
 # Further starts are tried by default while all of them together cost less than this: some ten seconds.
@@ -27,13 +27,13 @@ def check_starts(starts: int | None) -> None:
     check_whole("starts", 1 if starts is None else starts, 1, MOST_STARTS)
 
 
-def default_count(problem: Problem) -> int:
+def default_count(problem: RemlProblem) -> int:
     if not any(block.reduced for block in problem.blocks):
         return 1
-    return int(np.clip(BUDGET_FLOPS / (EVALUATIONS_PER_START * problem.built.flops), 1, MOST_DEFAULT_STARTS))
+    return int(np.clip(BUDGET_FLOPS / (EVALUATIONS_PER_START * problem.prepared.flops), 1, MOST_DEFAULT_STARTS))
 
 
-def starts(problem: Problem, given: Start | None = None) -> Iterator[Start]:
+def starts(problem: RemlProblem, given: Start | None = None) -> Iterator[Start]:
     """Yield starts without end, the most promising first."""
     if given is not None:
         yield given
@@ -50,53 +50,53 @@ def starts(problem: Problem, given: Start | None = None) -> Iterator[Start]:
         yield Start(f"random {number}", _random(problem, np.random.default_rng(number)))
 
 
-def from_covariances(problem: Problem, covariances: Mapping[str, np.ndarray]) -> Start:
+def from_covariances(problem: RemlProblem, covariances: Mapping[str, np.ndarray]) -> Start:
     """Start from these matrices, by term. Terms that are not named start as usual."""
-    guesses, terms = [], len(problem.model.random)
+    blocks, terms = [], len(problem.model.random)
     for index, block in enumerate(problem.blocks):
-        fallback = block.rough if index < terms else covariances.get(RESIDUAL, block.rough)
+        fallback = block.moment_estimate if index < terms else covariances.get(RESIDUAL, block.moment_estimate)
         matrix = covariances.get(block.name, fallback)
         check_order(block.name, matrix, len(block.labels))
         floor = 0 if index < terms else problem.floors[index - terms]
-        guesses.append(block.guess(matrix - floor))
-    return Start("given", Point(tuple(guesses)))
+        blocks.append(block.nearest(matrix - floor))
+    return Start("given", Point(tuple(blocks)))
 
 
-def _with_columns(problem: Problem, choose: Callable[[Block, np.ndarray, int], np.ndarray]) -> Point:
-    """Each reduced-rank term takes chosen columns of its rough factor, and the residual takes what that leaves."""
-    guesses, left_over = [], np.zeros_like(problem.blocks[-1].rough)
+def _with_columns(problem: RemlProblem, choose: Callable[[CovarianceBlock, np.ndarray, int], np.ndarray]) -> Point:
+    """Each reduced-rank term takes chosen components of its moment estimate, and the residual takes the rest."""
+    blocks, left_over = [], np.zeros_like(problem.blocks[-1].moment_estimate)
     for index, block in enumerate(problem.blocks):
         term = problem.model.random[index] if index < len(problem.model.random) else None
-        rough = block.rough if term else block.rough + left_over
-        if block.reduced and isinstance(block.structure, Trapezoid):
-            common = choose(block, principal_factor(rough, block.reference), block.structure.rank)
-            guesses.append(block.structure.completed(common, rough))
+        estimate = block.moment_estimate if term else block.moment_estimate + left_over
+        if block.reduced and isinstance(block.structure, FactorAnalytic):
+            common = choose(block, principal_factor(estimate, block.reference), block.structure.rank)
+            blocks.append(block.structure.completed(common, estimate))
             if term and len(term.labels) == len(term.traits) and not block.structure.specific:
-                left_over[np.ix_(term.traits, term.traits)] += rough - common @ common.T
+                left_over[np.ix_(term.traits, term.traits)] += estimate - common @ common.T
         else:
-            guesses.append(block.guess(rough))
-    return Point(tuple(guesses))
+            blocks.append(block.nearest(estimate))
+    return Point(tuple(blocks))
 
 
-def _largest_variances(block: Block, factor: np.ndarray, rank: int) -> np.ndarray:
+def _largest_variances(block: CovarianceBlock, factor: np.ndarray, rank: int) -> np.ndarray:
     return principal_factor(factor @ factor.T, np.diag(np.diag(block.reference)))[:, :rank]
 
 
-def _subset(number: int) -> Callable[[Block, np.ndarray, int], np.ndarray]:
-    def choose(block: Block, factor: np.ndarray, rank: int) -> np.ndarray:
+def _subset(number: int) -> Callable[[CovarianceBlock, np.ndarray, int], np.ndarray]:
+    def choose(block: CovarianceBlock, factor: np.ndarray, rank: int) -> np.ndarray:
         subsets = sorted(combinations(range(min(len(factor), rank + 2)), rank), key=sum)
         return factor[:, list(islice(subsets, number + 1))[-1]]
 
     return choose
 
 
-def _random(problem: Problem, rng: np.random.Generator) -> Point:
-    guesses = []
+def _random(problem: RemlProblem, rng: np.random.Generator) -> Point:
+    blocks = []
     for index, block in enumerate(problem.blocks):
         order = len(block.labels)
         factor = np.linalg.cholesky(block.reference) @ np.linalg.qr(rng.normal(size=(order, order)))[0]
         least = 0.05 if index < len(problem.model.random) else 0.5
-        guesses.append(
-            block.guess(factor * rng.uniform(least, 1.5, order) @ factor.T / (len(problem.model.random) + 1))
+        blocks.append(
+            block.nearest(factor * rng.uniform(least, 1.5, order) @ factor.T / (len(problem.model.random) + 1))
         )
-    return Point(tuple(guesses))
+    return Point(tuple(blocks))

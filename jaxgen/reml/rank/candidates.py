@@ -9,15 +9,15 @@ import numpy as np
 
 from jaxgen.core.errors import InputError
 from jaxgen.reml.covariance.parameters import RESIDUAL
-from jaxgen.reml.covariance.structures import Guess, Trapezoid
+from jaxgen.reml.covariance.structures import FactorAnalytic, FactoredCovariance
 from jaxgen.reml.estimation import starts as starting
-from jaxgen.reml.estimation.blocks import Block, make_blocks
+from jaxgen.reml.estimation.blocks import CovarianceBlock, make_blocks
 from jaxgen.reml.estimation.estimability import check_estimable
-from jaxgen.reml.estimation.moment_estimates import rough_estimates
-from jaxgen.reml.estimation.problem import Point, Problem, make_problem
-from jaxgen.reml.estimation.search import Peak, best_peak, climb
+from jaxgen.reml.estimation.moment_estimates import moment_estimates
+from jaxgen.reml.estimation.problem import Point, RemlProblem, make_problem
+from jaxgen.reml.estimation.search import Optimum, best_optimum, maximise
 from jaxgen.reml.estimation.starts import Start
-from jaxgen.reml.resampling.submodel import Narrowed, can_narrow, narrowed
+from jaxgen.reml.resampling.submodel import Submodel, has_submodels, submodel
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.formula.parsing import Formula
 from jaxgen.reml.specification.inputs import Inputs
@@ -28,30 +28,30 @@ EVALUATIONS_PER_FIT = 15
 
 
 @dataclass(frozen=True, eq=False)
-class Rung:
-    """One model. `own` has its own shapes, and `run` is the problem that is solved, perhaps a larger one narrowed."""
+class Candidate:
+    """One model. `own` has its own shapes, and `run` is what is solved: perhaps a submodel of a larger one."""
 
     size: int  # the rank, or the number of basis functions
-    own: Problem
-    run: Problem
+    own: RemlProblem
+    run: RemlProblem
     index: int  # of the block that grows
 
     @property
-    def block(self) -> Block:
+    def block(self) -> CovarianceBlock:
         return self.own.blocks[self.index]
 
     def to_run(self, point: Point) -> Point:
-        return self._changed(point, Narrowed.widen)
+        return self._changed(point, Submodel.widen)
 
     def to_own(self, point: Point) -> Point:
-        return self._changed(point, Narrowed.narrow)
+        return self._changed(point, Submodel.narrow)
 
-    def _changed(self, point: Point, change: Callable[[Narrowed, Guess], Guess]) -> Point:
+    def _changed(self, point: Point, change: Callable[[Submodel, FactoredCovariance], FactoredCovariance]) -> Point:
         structure: Any = self.run.blocks[self.index].structure
-        if not isinstance(structure, Narrowed):
+        if not isinstance(structure, Submodel):
             return point
-        guesses = [change(structure, one) if at == self.index else one for at, one in enumerate(point.guesses)]
-        return point._replace(guesses=tuple(guesses))
+        blocks = [change(structure, one) if at == self.index else one for at, one in enumerate(point.blocks)]
+        return point._replace(blocks=tuple(blocks))
 
 
 def formulas_by_rank(formula: Formula, model: Model, term: str, largest: int | None) -> dict[int, Formula]:
@@ -62,7 +62,7 @@ def formulas_by_rank(formula: Formula, model: Model, term: str, largest: int | N
     ranks = [
         rank
         for rank in range(1, (largest or order) + 1)
-        if rank == order or Trapezoid(order, rank, specific).size < order * (order + 1) // 2 + (not specific)
+        if rank == order or FactorAnalytic(order, rank, specific).size < order * (order + 1) // 2 + (not specific)
     ]
     if not ranks:
         raise InputError(f"With specific variances, {term} at rank 1 is already as large as at full rank.")
@@ -83,71 +83,82 @@ def formulas_by_order(formula: Formula, model: Model, term: str, largest: int | 
     return formulas
 
 
-def make_ladder(
-    inputs: Inputs, formulas: Mapping[int, Formula], term: str, fits_each: Callable[[Problem], int], **options: Any
-) -> list[Rung]:
-    """Return a rung of size 0 and one for each formula. `options` are those of `make_problem`."""
+def make_candidates(
+    inputs: Inputs, formulas: Mapping[int, Formula], term: str, fits_each: Callable[[RemlProblem], int], **options: Any
+) -> list[Candidate]:
+    """Return a candidate of size 0 and one for each formula. `options` are those of `make_problem`."""
     models = {size: build_model(inputs.with_formula(formula)) for size, formula in formulas.items()}
     models = {0: _without_components(models[min(models)], term), **models}
     top = make_problem(models[max(models)], **options)
-    index, rungs = _place(top.model, term), []
-    options["engine"] = top.built.name  # Simulated records pass from one rung to the next, so their layouts must agree.
-    host: Problem | None = None
+    index, candidates = _place(top.model, term), []
+    # Simulated records pass from one candidate to the next, so their layouts must agree.
+    options["engine"] = top.prepared.name
+    host: RemlProblem | None = None
     for size, model in reversed(models.items()):
-        rough = top.rough if model is top.model else rough_estimates(model)
-        blocks = make_blocks(model, rough, options["held"], options["structures"])
-        own = replace(top, model=model, rough=rough, blocks=blocks)
+        moments = top.moments if model is top.model else moment_estimates(model)
+        blocks = make_blocks(model, moments, options["held"], options["structures"])
+        own = replace(top, model=model, moments=moments, blocks=blocks)
         structure, labels = blocks[index].structure, blocks[index].labels
-        fits_inside = can_narrow(structure) or (size == 0 and structure.size == 0)
+        fits_inside = has_submodels(structure) or (size == 0 and structure.size == 0)
         if host is None or not fits_inside:
             own = run = top if model is top.model else make_problem(model, **options)
-            cheap = own.built.flops * EVALUATIONS_PER_FIT * fits_each(own) < COMPILE_FLOPS
-            if host is None and cheap and can_narrow(structure) and _same_functions(models, term):
+            cheap = own.prepared.flops * EVALUATIONS_PER_FIT * fits_each(own) < COMPILE_FLOPS
+            if host is None and cheap and has_submodels(structure) and _same_functions(models, term):
                 host = own
         if host is not None and fits_inside:
             rows = tuple(map(host.blocks[index].labels.index, labels))
-            run = narrowed(host, index, rows, structure.width if size else 0)
-        rungs.append(Rung(size, own, run, index))
-    return rungs[::-1]
+            run = submodel(host, index, rows, structure.width if size else 0)
+        candidates.append(Candidate(size, own, run, index))
+    return candidates[::-1]
 
 
-def fit_rung(rung: Rung, below: tuple[Rung, Point] | None, starts: int | None, observe: Callable[[Peak], None]) -> Peak:
-    """Search from the fit of the rung below, and from the usual starts, which guard against a local maximum."""
-    usual = (start for start in starting.starts(rung.own) if not start.stepwise)
-    chosen = list(islice(usual, starts or starting.default_count(rung.own)))
+def fit_candidate(
+    candidate: Candidate, below: tuple[Candidate, Point] | None, starts: int | None, observe: Callable[[Optimum], None]
+) -> Optimum:
+    """Search from the fit of the candidate below, and from the usual starts, which guard against a local maximum."""
+    usual = (start for start in starting.starts(candidate.own) if not start.stepwise)
+    chosen = list(islice(usual, starts or starting.default_count(candidate.own)))
     if below is not None:
-        chosen.insert(0, Start("the last fit", grown(*below, rung)))
+        chosen.insert(0, Start("the last fit", warm_start(*below, candidate)))
 
-    def first(peak: Peak) -> None:
-        if peak.evaluations == 1:
-            check_estimable(rung.run, peak)
-        observe(peak)
+    def first(optimum: Optimum) -> None:
+        if optimum.evaluations == 1:
+            check_estimable(candidate.run, optimum)
+        observe(optimum)
 
-    starts_run = [start._replace(point=rung.to_run(start.point)) for start in chosen]
+    starts_run = [start._replace(point=candidate.to_run(start.point)) for start in chosen]
     checked = next(start for start in starts_run if start.name != "the last fit")
-    return best_peak([climb(rung.run, start, observe=first if start is checked else observe) for start in starts_run])
+    return best_optimum(
+        [maximise(candidate.run, start, observe=first if start is checked else observe) for start in starts_run]
+    )
 
 
-def grown(lower: Rung, point: Point, upper: Rung) -> Point:
+def warm_start(lower: Candidate, point: Point, upper: Candidate) -> Point:
     """Return the point of `upper` nearest to that of `lower`. Both are in their own shapes."""
-    guesses = list(point.guesses)
+    blocks = list(point.blocks)
     lift = _lift(lower.own.model, upper.own.model, upper.index)[0]
     for at in growing_blocks(upper):
         old: Any = lower.own.blocks[at].structure
-        block, factor = upper.own.blocks[at], guesses[at].factor
+        block, factor = upper.own.blocks[at], blocks[at].factor
         if getattr(old, "specific", False) and getattr(block.structure, "specific", False) and len(lift) == len(factor):
-            guesses[at] = Guess(np.insert(factor, [old.rank] * (block.structure.width - old.width), 0.0, axis=1))
+            blocks[at] = FactoredCovariance(
+                np.insert(factor, [old.rank] * (block.structure.width - old.width), 0.0, axis=1)
+            )
         else:
-            guesses[at] = block.guess(lift @ factor @ factor.T @ lift.T)
-    return Point(tuple(guesses), point.curve)
+            blocks[at] = block.nearest(lift @ factor @ factor.T @ lift.T)
+    return Point(tuple(blocks), point.curve)
 
 
-def growing_blocks(rung: Rung) -> Sequence[int]:
+def growing_blocks(candidate: Candidate) -> Sequence[int]:
     """The term's block, or those of every residual class."""
-    return [rung.index] if rung.index < len(rung.own.model.random) else range(rung.index, len(rung.own.blocks))
+    return (
+        [candidate.index]
+        if candidate.index < len(candidate.own.model.random)
+        else range(candidate.index, len(candidate.own.blocks))
+    )
 
 
-def is_nested(lower: Rung, upper: Rung) -> bool:
+def is_nested(lower: Candidate, upper: Candidate) -> bool:
     return lower.size == 0 or _lift(lower.own.model, upper.own.model, upper.index)[1]
 
 

@@ -21,16 +21,16 @@ from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.reml.covariance.parameters import RESIDUAL, Covariances
 from jaxgen.reml.covariance.structures import Structure
 from jaxgen.reml.engines.base import Engine
-from jaxgen.reml.estimation.problem import Point, Problem
-from jaxgen.reml.estimation.search import Peak
+from jaxgen.reml.estimation.problem import Point, RemlProblem
+from jaxgen.reml.estimation.search import Optimum
 from jaxgen.reml.estimation.starts import check_starts
 from jaxgen.reml.fitting import given_covariances
-from jaxgen.reml.rank import candidates as ladder
-from jaxgen.reml.rank.candidates import Rung
+from jaxgen.reml.rank import candidates as nested
+from jaxgen.reml.rank.candidates import Candidate
 from jaxgen.reml.rank.result import RankChoice, RankFit, RankTest
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.refit import Refitter
-from jaxgen.reml.results.estimates import settle
+from jaxgen.reml.results.estimates import zero_vanished_components
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.covariances import CovarianceSource
@@ -93,36 +93,36 @@ def choose_rank(
             f"The genetic groups of {term} are fixed curves of its own order, so restricted likelihoods at different "
             "orders cannot be compared. Choose the order without --groups."
         )
-    by_size = ladder.formulas_by_rank if compare == "rank" else ladder.formulas_by_order
+    by_size = nested.formulas_by_rank if compare == "rank" else nested.formulas_by_order
     formulas = by_size(parsed, model, term, largest)
 
-    def count_for(problem: Problem) -> int:
-        flops = ladder.EVALUATIONS_PER_FIT * (problem.built.flops + OPTIMISER_FLOPS * problem.n_parameters**3)
+    def count_for(problem: RemlProblem) -> int:
+        flops = nested.EVALUATIONS_PER_FIT * (problem.prepared.flops + OPTIMISER_FLOPS * problem.n_parameters**3)
         affordable = flops * FITS_PER_REPLICATE * REPLICATES * len(formulas) < TEST_BUDGET_FLOPS
         return REPLICATES * affordable if replicates is None else replicates
 
-    def fits_each(problem: Problem) -> int:
+    def fits_each(problem: RemlProblem) -> int:
         return (starts or 8) + FITS_PER_REPLICATE * count_for(problem)
 
     likely = REPLICATES * (len(model.y) <= MOST_RECORDS_FOR_TESTS) if replicates is None else replicates
     expected = len(formulas) * (8 + FITS_PER_REPLICATE * likely)
     options = {"engine": engine, "held": held, "structures": structures, "simulating": replicates != 0}
-    rungs = ladder.make_ladder(inputs, formulas, term, fits_each, fits=expected, **options)
-    count = count_for(rungs[-1].own)
+    candidates = nested.make_candidates(inputs, formulas, term, fits_each, fits=expected, **options)
+    count = count_for(candidates[-1].own)
     with watch.solving():
-        peaks = _fit_in_turn(rungs, compare, starts)
-        fits = [_rank_fit(rung, peak, term) for rung, peak in zip(rungs, peaks, strict=True)]
-        for above in range(1, len(rungs)):
-            lower, upper = rungs[above - 1 : above + 1]
+        optima = _fit_in_turn(candidates, compare, starts)
+        fits = [_rank_fit(candidate, optimum, term) for candidate, optimum in zip(candidates, optima, strict=True)]
+        for above in range(1, len(candidates)):
+            lower, upper = candidates[above - 1 : above + 1]
             folder = None if checkpoint is None or not count else refit.subfolder(checkpoint, f"{compare}-{upper.size}")
-            simulated = _simulate(lower, peaks[above - 1].point, upper, count, seed, folder)
-            test = _test(fits[above - 1], fits[above], simulated, ladder.is_nested(lower, upper))
+            simulated = _simulate(lower, optima[above - 1].point, upper, count, seed, folder)
+            test = _test(fits[above - 1], fits[above], simulated, nested.is_nested(lower, upper))
             fits[above] = replace(fits[above], test=test)
     skipped = f"The bootstrap tests were left out, as they would be slow. --replicates {REPLICATES} runs them."
     return RankChoice(
         term=term,
         compare=compare,
-        engine=rungs[-1].run.built.name,
+        engine=candidates[-1].run.prepared.name,
         fits=tuple(fits[1:]),
         baseline=fits[0],
         replicates=count,
@@ -131,7 +131,11 @@ def choose_rank(
         notes=(*model.notes, *([skipped] if replicates is None and not count else [])),
         inputs=inputs,
         structures=structures,
-        warnings=(*model.warnings, *rungs[-1].run.built.warnings, *_warnings(rungs, fits, compare, term, count)),
+        warnings=(
+            *model.warnings,
+            *candidates[-1].run.prepared.warnings,
+            *_warnings(candidates, fits, compare, term, count),
+        ),
         seconds=watch.seconds(),
     )
 
@@ -142,48 +146,52 @@ def simulated_deviance(key: Array, source: Engine, truth: Covariances, refitter:
     return jax.numpy.where(found.converged, found.value, np.nan)
 
 
-def _fit_in_turn(rungs: list[Rung], compare: str, starts: int | None) -> list[Peak]:
-    peaks: list[Peak] = []
-    below: tuple[Rung, Point] | None = None
+def _fit_in_turn(candidates: list[Candidate], compare: str, starts: int | None) -> list[Optimum]:
+    optima: list[Optimum] = []
+    below: tuple[Candidate, Point] | None = None
     with progress("REML evaluations") as bar:
-        for rung in rungs:
-            note = f"{compare} {rung.size}"
+        for candidate in candidates:
+            note = f"{compare} {candidate.size}"
             try:
-                peaks.append(ladder.fit_rung(rung, below, starts, lambda _, note=note: bar.advance(1, note)))  # type: ignore[misc]
+                optima.append(nested.fit_candidate(candidate, below, starts, lambda _, note=note: bar.advance(1, note)))  # type: ignore[misc]
             except InputError as error:
-                way_on = f" Or stop below {note}, with --largest." if len(peaks) > 1 else ""
-                raise InputError(f"At {note}: {error}{way_on}") from None
-            below = rung, rung.to_own(peaks[-1].point)
-    return peaks
+                advice = f" Or stop below {note}, with --largest." if len(optima) > 1 else ""
+                raise InputError(f"At {note}: {error}{advice}") from None
+            below = candidate, candidate.to_own(optima[-1].point)
+    return optima
 
 
-def _rank_fit(rung: Rung, peak: Peak, term: str) -> RankFit:
-    own, point = rung.own, rung.to_own(peak.point)
-    pairs = zip(own.blocks, point.guesses, strict=True)
-    settled = tuple(guess._replace(factor=settle(block, guess.factor)[0]) for block, guess in pairs)
+def _rank_fit(candidate: Candidate, optimum: Optimum, term: str) -> RankFit:
+    own, point = candidate.own, candidate.to_own(optimum.point)
+    pairs = zip(own.blocks, point.blocks, strict=True)
+    settled = tuple(
+        factored._replace(factor=zero_vanished_components(block, factored.factor)[0]) for block, factored in pairs
+    )
     parameters = own.locate(point)[0].parameters
-    named = parameters.named(refit.covariances_at(own, point._replace(guesses=settled)))
+    named = parameters.named(refit.covariances_at(own, point._replace(blocks=settled)))
     covariances = {name: np.asarray(matrix) for name, matrix in named.items()}
     values = np.linalg.eigvalsh(covariances[term])[::-1]
     if term != RESIDUAL:
-        values[settle(rung.block, point.guesses[rung.index].factor)[1] :] = 0.0
-    curve = None if term == RESIDUAL else own.model.random[rung.index].curve
+        values[zero_vanished_components(candidate.block, point.blocks[candidate.index].factor)[1] :] = 0.0
+    curve = None if term == RESIDUAL else own.model.random[candidate.index].curve
     return RankFit(
-        rank=getattr(rung.block.structure, "rank", len(values)) if rung.size else 0,
-        order=curve.basis.size if curve and rung.size else None,
-        formula=own.model.formula if rung.size else str(parse_formula(own.model.formula).with_rank(term, 0)),
-        loglik=-float(peak.details.deviance) / 2,
+        rank=getattr(candidate.block.structure, "rank", len(values)) if candidate.size else 0,
+        order=curve.basis.size if curve and candidate.size else None,
+        formula=own.model.formula if candidate.size else str(parse_formula(own.model.formula).with_rank(term, 0)),
+        loglik=-float(optimum.evaluation.deviance) / 2,
         n_parameters=own.n_parameters,
-        converged=peak.converged,
+        converged=optimum.converged,
         eigenvalues=np.maximum(values, 0),
         covariances=covariances,
-        factors=tuple(guess.factor for guess in point.guesses),
-        parameters=tuple(guess.parameters for guess in point.guesses),
+        factors=tuple(factored.factor for factored in point.blocks),
+        parameters=tuple(factored.parameters for factored in point.blocks),
         test=None,
     )
 
 
-def _simulate(lower: Rung, point: Point, upper: Rung, count: int, seed: int, folder: Path | None = None) -> np.ndarray:
+def _simulate(
+    lower: Candidate, point: Point, upper: Candidate, count: int, seed: int, folder: Path | None = None
+) -> np.ndarray:
     """Return the statistics of `count` sets of records drawn from `lower` at `point`. Both models see the same sets."""
     if not count:
         return np.zeros(0)
@@ -192,12 +200,12 @@ def _simulate(lower: Rung, point: Point, upper: Rung, count: int, seed: int, fol
         lower.to_own(point),
         [],
     )
-    for rung, first in ((lower, own), (upper, ladder.grown(lower, own, upper))):
-        points = [rung.to_run(one) for one in (first, *refit.other_points(rung.own, refit.SPARE_STARTS))]
-        refitter = refit.make_refitter(rung.run, points, min(2, refit.default_starts(rung.own)))
+    for candidate, first in ((lower, own), (upper, nested.warm_start(lower, own, upper))):
+        points = [candidate.to_run(one) for one in (first, *refit.other_points(candidate.own, refit.SPARE_STARTS))]
+        refitter = refit.make_refitter(candidate.run, points, min(2, refit.default_starts(candidate.own)))
         options = {
-            "checkpoint": folder and refit.subfolder(folder, str(rung.size)),
-            "description": f"Test of {upper.size} against {lower.size}, refits at {rung.size}",
+            "checkpoint": folder and refit.subfolder(folder, str(candidate.size)),
+            "description": f"Test of {upper.size} against {lower.size}, refits at {candidate.size}",
             **refit.runner_options(upper.run),
         }
         deviances.append(run_replicates(simulated_deviance, count, seed=seed, args=(*source, refitter), **options))
@@ -217,14 +225,14 @@ def _test(lower: RankFit, upper: RankFit, simulated: np.ndarray, nested: bool) -
     )
 
 
-def _warnings(rungs: list[Rung], fits: list[RankFit], compare: str, term: str, count: int) -> list[str]:
+def _warnings(candidates: list[Candidate], fits: list[RankFit], compare: str, term: str, count: int) -> list[str]:
     warnings = []
-    for rung, one in zip(rungs, fits, strict=True):
+    for candidate, one in zip(candidates, fits, strict=True):
         if not one.converged:
-            warnings.append(f"The fit at {compare} {rung.size} did not converge, so its AIC and tests may be off.")
+            warnings.append(f"The fit at {compare} {candidate.size} did not converge, so its AIC and tests may be off.")
         if one.test is not None and (failed := int(np.isnan(one.test.simulated).sum())):
             warnings.append(
-                f"In the test of {compare} {rung.size}, {failed:,} of {count:,} replicates did not converge."
+                f"In the test of {compare} {candidate.size}, {failed:,} of {count:,} replicates did not converge."
             )
     if fits[0].aic < min(one.aic for one in fits[1:]):
         left = "no covariances" if fits[0].eigenvalues.any() else "no variance at all"

@@ -12,7 +12,7 @@ from jaxgen.core.messages import listed
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
 from jaxgen.core.types import FilePath
-from jaxgen.reml.covariance.partition import Named, Roles
+from jaxgen.reml.covariance.partition import CovariancesByTerm, VariancePartition
 from jaxgen.reml.resampling.bootstrap_result import MOST_FAILED, Bootstrap, with_estimate
 from jaxgen.reml.resampling.intervals import Function, component_intervals, summarise
 from jaxgen.reml.resampling.samplers import make_sampler
@@ -66,7 +66,7 @@ def bootstrap(
         for stack in covariances.values():
             stack[~converged] = np.nan
         each = 8 * sum(stack[0].nbytes for stack in covariances.values())
-        heritability, phenotypic = run_batched(_among_traits, covariances, args=(fit._roles(),), bytes_each=each)
+        heritability, phenotypic = run_batched(_among_traits, covariances, args=(fit._partition(),), bytes_each=each)
         values = {name: with_estimate(one, fit, covariances, converged) for name, one in (functions or {}).items()}
         shares = {
             trait: summarise(one.estimate, heritability[:, t] + 0 * one.estimate, level)
@@ -93,8 +93,8 @@ def bootstrap(
     )
 
 
-def _among_traits(named: Named, roles: Roles) -> Any:
-    return roles.heritability(named), roles.phenotypic(named)
+def _among_traits(named: CovariancesByTerm, partition: VariancePartition) -> Any:
+    return partition.heritability(named), partition.phenotypic(named)
 
 
 def _warnings(fit: Fit, method: str, converged: np.ndarray, level: float) -> list[str]:

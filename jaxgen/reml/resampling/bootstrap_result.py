@@ -13,7 +13,7 @@ from jaxgen.core.precision import in_float64
 from jaxgen.reml.resampling.intervals import ComponentIntervals, Function, Interval, over_replicates, summarise
 from jaxgen.reml.results.result import Fit
 from jaxgen.results.base import Result, plain
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 MOST_FAILED = 0.05  # With a larger share of failed refits, the tails of an interval may be the missing ones.
 MOST_PRINTED_COMPONENTS = 3
@@ -114,12 +114,12 @@ class Bootstrap(Result):
             "functions": self.functions,
         }
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         if self.method == "normal":
             done = f"{self.replicates:,} NORMAL DRAWS of the factor parameters, not refits"
         else:
             done = f"{self.converged_replicates:,} of {self.replicates:,} refits converged ({self.engine} engine)"
-        parts: list[str | Block] = [
+        parts: list[str | ReportTable] = [
             f"Bootstrap: {self.fit.formula}",
             f"{done}; seed {self.seed}. Intervals are {100 * self.level:g}% percentile intervals.",
         ]
@@ -127,7 +127,7 @@ class Bootstrap(Result):
 
         def add(title: str, rows: pd.DataFrame, names: Any, digits: int = 4) -> None:
             if len(rows):
-                parts.append(Block(title, rows[list(_COLUMNS)].set_axis(list(names)), digits=digits))
+                parts.append(ReportTable(title, rows[list(_COLUMNS)].set_axis(list(names)), digits=digits))
 
         shares = table[table.quantity == "heritability"]
         add("Heritability", shares, shares["of"], 3)

@@ -14,7 +14,7 @@ from jax import Array
 from jaxgen.core.types import PyTree
 from jaxgen.inference.delta import linearise
 from jaxgen.reml.covariance.parameters import Covariances
-from jaxgen.reml.covariance.partition import Named, Roles
+from jaxgen.reml.covariance.partition import CovariancesByTerm, VariancePartition
 from jaxgen.reml.resampling.interior import just_inside, well_inside
 from jaxgen.reml.resampling.refit import Refitter
 from jaxgen.reml.resampling.samplers import draw_normal, make_sampler
@@ -34,38 +34,42 @@ class MatrixSampler(NamedTuple):
 
 def estimates(fit: Fit, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return G, the direct additive covariance, and P, the sum of all components."""
-    return jax.device_get(jax.jit(_matrices)(fit.covariances, fit._roles(), places))
+    return jax.device_get(jax.jit(_matrices)(fit.covariances, fit._partition(), places))
 
 
 def error_directions(fit: Fit, places: np.ndarray) -> tuple[Array, Array]:
     """Return independent directions of the sampling error of G and P, on a last axis, found inside any boundary."""
     directions = just_inside(fit)._directions()
-    return _linearised(_matrices, fit.covariances, directions, (fit._roles(), places))[1]
+    return _linearised(_matrices, fit.covariances, directions, (fit._partition(), places))[1]
 
 
 def sampler(fit: Fit, places: np.ndarray, method: str, draws: int) -> MatrixSampler:
     """Prepare for about that many `draws`, by the bootstrap's `method`."""
     made = make_sampler(fit, draws, method=method)
     if method == "normal":
-        return MatrixSampler(_normal, made.args, (fit._roles(), places), made.options)
+        return MatrixSampler(_normal, made.args, (fit._partition(), places), made.options)
     refitter, truth = made.args
-    return MatrixSampler(_refit, truth, (refitter, fit._roles(), places), made.options)
+    return MatrixSampler(_refit, truth, (refitter, fit._partition(), places), made.options)
 
 
 _linearised = jax.jit(linearise, static_argnums=0)
 
 
-def _matrices(named: Named, roles: Roles, places: Array) -> tuple[Array, Array]:
+def _matrices(named: CovariancesByTerm, partition: VariancePartition, places: Array) -> tuple[Array, Array]:
     flat = places.reshape(-1)
-    return roles.genetic(named)[flat[:, None], flat], roles.phenotypic(named)[places[:, :, None], places[:, None, :]]
+    return partition.genetic(named)[flat[:, None], flat], partition.phenotypic(named)[
+        places[:, :, None], places[:, None, :]
+    ]
 
 
-def _refit(key: Array, truth: Covariances, data: tuple[Refitter, Roles, Array]) -> tuple[Array, Array, Covariances]:
-    refitter, roles, places = data
+def _refit(
+    key: Array, truth: Covariances, data: tuple[Refitter, VariancePartition, Array]
+) -> tuple[Array, Array, Covariances]:
+    refitter, partition, places = data
     found = refitter.refit(refitter.objective.engine.simulate(key, truth))
-    G, P = (jnp.where(found.converged, one, jnp.nan) for one in _matrices(refitter.named(found), roles, places))
-    return G, P, refitter.in_chart(found.start).parameters.covariances(found.theta)
+    G, P = (jnp.where(found.converged, one, jnp.nan) for one in _matrices(refitter.named(found), partition, places))
+    return G, P, refitter.at_start(found.start).parameters.covariances(found.theta)
 
 
-def _normal(key: Array, args: PyTree, data: tuple[Roles, Array]) -> tuple[Array, Array, None]:
+def _normal(key: Array, args: PyTree, data: tuple[VariancePartition, Array]) -> tuple[Array, Array, None]:
     return *_matrices(draw_normal(key, *args)[0], *data), None

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxgen.reml.estimation.problem import Point, Problem
+from jaxgen.reml.estimation.problem import Point, RemlProblem
 from jaxgen.reml.estimation.search import evaluate_at
 from jaxgen.reml.results.component import Component
 from jaxgen.reml.results.estimates import estimates
@@ -57,6 +57,6 @@ def _clearly_inside(part: Component) -> bool:
     return bool((CLEAR_ERRORS * relative < 1).all())
 
 
-def _moved(fit: Fit, problem: Problem, point: Point, least: float | np.ndarray) -> Fit:
+def _moved(fit: Fit, problem: RemlProblem, point: Point, least: float | np.ndarray) -> Fit:
     found = estimates(problem, evaluate_at(problem, *problem.locate(point, least)))
     return replace(fit, components=found.components, variance_curve=found.variance_curve)

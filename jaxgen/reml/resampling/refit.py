@@ -15,11 +15,11 @@ from jaxgen.core.shapes import pytree
 from jaxgen.core.types import FilePath
 from jaxgen.numerics import small
 from jaxgen.reml.covariance.parameters import Covariances
-from jaxgen.reml.covariance.structures import Held
+from jaxgen.reml.covariance.structures import HeldCovariance
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.spectral import Spectral
 from jaxgen.reml.estimation.objective import Objective
-from jaxgen.reml.estimation.problem import Point, Problem
+from jaxgen.reml.estimation.problem import Point, RemlProblem
 from jaxgen.reml.estimation.starts import starts as usual_starts
 from jaxgen.reml.results.estimates import ZERO_SHARE
 from jaxgen.runner.chunks import CPU_BATCH_BYTES
@@ -36,7 +36,7 @@ WIDEST_BATCH = 32
 
 
 class Refit(NamedTuple):
-    """The best maximum found. `theta` and `information` are in the chart of start number `start`."""
+    """The best maximum found. `theta` and `information` are parameterised as at start number `start`."""
 
     value: Array  # the deviance, with any penalty
     converged: Array
@@ -48,16 +48,18 @@ class Refit(NamedTuple):
 
 @pytree
 class Refitter:
-    """A model with several starts, each in its own chart. The first `always` are tried, and the rest as needed."""
+    """A model with several starts, each parameterised anew. The first `always` are tried, the rest as needed."""
 
     objective: Objective
-    charts: Any  # each leaf has a leading axis over the starts
+    parameterisations: Any  # each leaf has a leading axis over the starts
     starts: Any  # (starts, p)
     always: Any
 
-    def in_chart(self, start: Array) -> Objective:
-        charts = jax.tree.map(lambda leaf: jnp.asarray(leaf)[start], self.charts)
-        return replace(self.objective, parameters=replace(self.objective.parameters, charts=charts))
+    def at_start(self, start: Array) -> Objective:
+        parameterisations = jax.tree.map(lambda leaf: jnp.asarray(leaf)[start], self.parameterisations)
+        return replace(
+            self.objective, parameters=replace(self.objective.parameters, parameterisations=parameterisations)
+        )
 
     def refit(self, y: Array) -> Refit:
         """Fit `y`, which is in the engine's layout."""
@@ -70,7 +72,7 @@ class Refitter:
         def search(carry: tuple[Array, Refit]) -> tuple[Array, Refit]:
             start, best = carry
             limits = {"tolerance": TOLERANCE, "max_evaluations": EVALUATIONS_PER_START + 2 * p}
-            found = self.in_chart(start).maximise(jnp.asarray(self.starts)[start], y, **limits)
+            found = self.at_start(start).maximise(jnp.asarray(self.starts)[start], y, **limits)
             as_good = found.value < best.value + SAME_MAXIMUM
             better = (found.value < best.value - SAME_MAXIMUM) | (as_good & found.converged & ~best.converged)
             new = Refit(found.value, found.converged, start, found.theta, found.information, best.evaluations)
@@ -83,56 +85,58 @@ class Refitter:
 
     def named(self, refit: Refit) -> dict[str, Array]:
         """Return term -> matrix. As in a single fit, a component that has all but vanished is exactly zero."""
-        parameters = self.in_chart(refit.start).parameters
+        parameters = self.at_start(refit.start).parameters
         covariances, matrices = parameters.covariances(refit.theta), []
         terms = zip(covariances.factors, parameters.inverse_roots, parameters.structures, strict=False)
         for factor, white, structure in terms:
-            if not isinstance(structure, Held):
+            if not isinstance(structure, HeldCovariance):
                 factor = factor * ((small.times(white, factor) ** 2).sum(0) >= ZERO_SHARE)
             matrices.append(small.times_transpose(factor, factor))
         return parameters.named(covariances._replace(matrices=tuple(matrices)))
 
 
-def make_refitter(problem: Problem, points: Sequence[Point], always: int) -> Refitter:
+def make_refitter(problem: RemlProblem, points: Sequence[Point], always: int) -> Refitter:
     objectives, thetas = zip(*(problem.locate(point, LEAST_COLUMN) for point in points), strict=True)
-    charts = jax.tree.map(lambda *leaves: np.stack(leaves), *(each.parameters.charts for each in objectives))
+    parameterisations = jax.tree.map(
+        lambda *leaves: np.stack(leaves), *(each.parameters.parameterisations for each in objectives)
+    )
     objective = replace(objectives[0], engine=lean_engine(problem))
-    return Refitter(objective, charts, np.stack(thetas), np.int32(always))
+    return Refitter(objective, parameterisations, np.stack(thetas), np.int32(always))
 
 
-def lean_engine(problem: Problem) -> Engine:
+def lean_engine(problem: RemlProblem) -> Engine:
     """Return as much of the engine as a refit needs, since every device gets a copy and a checkpoint must match it."""
-    engine = problem.built.engine
+    engine = problem.prepared.engine
     return engine.without_records() if isinstance(engine, Spectral) else problem.engine
 
 
-def other_points(problem: Problem, count: int) -> list[Point]:
+def other_points(problem: RemlProblem, count: int) -> list[Point]:
     """Return starts that are unlike a fit's own maximum: other subsets of the components, then random ones."""
     unlike = (start.point for start in usual_starts(problem) if start.name.startswith(("other components 1", "random")))
     return [next(unlike) for _ in range(count)]
 
 
-def default_starts(problem: Problem) -> int:
+def default_starts(problem: RemlProblem) -> int:
     return STARTS_BELOW_FULL_RANK if any(block.reduced for block in problem.blocks) else 1
 
 
-def covariances_at(problem: Problem, point: Point) -> Covariances:
+def covariances_at(problem: RemlProblem, point: Point) -> Covariances:
     """Return a point in the form that engines simulate from."""
-    factors: Any = tuple(guess.factor for guess in point.guesses)
+    factors: Any = tuple(factored.factor for factored in point.blocks)
     matrices, terms = tuple(factor @ factor.T for factor in factors), len(problem.model.random)
     curve: Any = point.curve
     return Covariances(factors[:terms], matrices[:terms], np.stack(matrices[terms:]) + problem.floors, curve)
 
 
-def runner_options(problem: Problem) -> dict[str, Any]:
+def runner_options(problem: RemlProblem) -> dict[str, Any]:
     """Return the replicate runner's `bytes_each` and `batch`.
 
     A batch waits for its slowest member. On a CPU that pays only on the spectral engine, whose many small steps it
     shares out, and there a narrow one is enough. The other engines are long loops or LAPACK calls.
     """
-    size, batch = problem.built.peak_bytes, None
+    size, batch = problem.prepared.peak_bytes, None
     if jax.default_backend() == "cpu":
-        batch = int(np.clip(CPU_BATCH_BYTES // size, 1, WIDEST_BATCH)) if problem.built.name == "spectral" else 1
+        batch = int(np.clip(CPU_BATCH_BYTES // size, 1, WIDEST_BATCH)) if problem.prepared.name == "spectral" else 1
         batch = 1 << batch.bit_length() - 1
     return {"bytes_each": size, "batch": batch}
 

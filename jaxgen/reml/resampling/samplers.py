@@ -60,7 +60,7 @@ def make_sampler(
     always = starts or refit.default_starts(problem)
     points = [point, *refit.other_points(problem, max(always - 1, refit.SPARE_STARTS))]
     args = refit.make_refitter(problem, points, always), refit.covariances_at(problem, point)
-    return Sampler(draw_refit, args, refit.runner_options(problem), problem.built.name)
+    return Sampler(draw_refit, args, refit.runner_options(problem), problem.prepared.name)
 
 
 def _normal(fit: Fit) -> Sampler:

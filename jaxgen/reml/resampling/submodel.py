@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxgen.reml.covariance.structures import Chart, Guess, Trapezoid
-from jaxgen.reml.estimation.problem import Problem
+from jaxgen.reml.covariance.structures import FactorAnalytic, FactoredCovariance, Parameterisation
+from jaxgen.reml.estimation.problem import RemlProblem
 
 
 @dataclass(frozen=True)
-class Narrowed:
+class Submodel:
     """The first `rank` components of `whole`, on the coefficients `rows`; the rest is zero.
 
-    Both travel in the chart and are no part of equality, so compiled code does not depend on them.
+    Both are data in the parameterisation and no part of equality, so compiled code does not depend on them.
     """
 
-    whole: Trapezoid
+    whole: FactorAnalytic
     rows: tuple[int, ...] = field(compare=False)
     rank: int = field(compare=False)
 
@@ -29,33 +29,37 @@ class Narrowed:
     def width(self) -> int:
         return self.whole.width
 
-    def factor(self, theta: Array, chart: Chart) -> Array:
-        return self.whole.factor(theta * chart.scale, chart)
+    def factor(self, theta: Array, parameterisation: Parameterisation) -> Array:
+        return self.whole.factor(theta * parameterisation.scale, parameterisation)
 
-    def locate(self, guess: Guess, reference: np.ndarray, least: float) -> tuple[np.ndarray, Chart]:
+    def locate(
+        self, factored: FactoredCovariance, reference: np.ndarray, least: float
+    ) -> tuple[np.ndarray, Parameterisation]:
         rows, order = list(self.rows), self.whole.order
-        own, chart = Trapezoid(len(rows), self.rank).locate(self.narrow(guess), reference[np.ix_(rows, rows)], least)
+        own, parameterisation = FactorAnalytic(len(rows), self.rank).locate(
+            self.narrow(factored), reference[np.ix_(rows, rows)], least
+        )
         column, row = np.nonzero(np.tri(order, self.whole.rank).T)
         used = (row < len(rows)) & (column < self.rank)
         theta, frame = np.zeros(self.size), np.zeros((order, order))
-        theta[used], frame[rows, : len(rows)] = own, chart.frame
-        return theta, Chart(frame, used * 1.0)
+        theta[used], frame[rows, : len(rows)] = own, parameterisation.frame
+        return theta, Parameterisation(frame, used * 1.0)
 
-    def narrow(self, guess: Guess) -> Guess:
-        return Guess(guess.factor[list(self.rows), : max(self.rank, 1)])
+    def narrow(self, factored: FactoredCovariance) -> FactoredCovariance:
+        return FactoredCovariance(factored.factor[list(self.rows), : max(self.rank, 1)])
 
-    def widen(self, guess: Guess) -> Guess:
+    def widen(self, factored: FactoredCovariance) -> FactoredCovariance:
         factor = np.zeros((self.whole.order, self.width))
-        factor[list(self.rows), : self.rank] = guess.factor[:, : self.rank]
-        return Guess(factor)
+        factor[list(self.rows), : self.rank] = factored.factor[:, : self.rank]
+        return FactoredCovariance(factor)
 
 
-def can_narrow(structure: object) -> bool:
-    return isinstance(structure, Trapezoid) and not structure.specific
+def has_submodels(structure: object) -> bool:
+    return isinstance(structure, FactorAnalytic) and not structure.specific
 
 
-def narrowed(problem: Problem, index: int, rows: tuple[int, ...], rank: int) -> Problem:
-    """Return the problem with block `index` narrowed. Its points keep the larger model's shape."""
+def submodel(problem: RemlProblem, index: int, rows: tuple[int, ...], rank: int) -> RemlProblem:
+    """Return the problem with block `index` made a submodel. Its points keep the larger model's shape."""
     block: Any = problem.blocks[index]
-    block = replace(block, structure=Narrowed(block.structure, rows, rank))
+    block = replace(block, structure=Submodel(block.structure, rows, rank))
     return replace(problem, blocks=(*problem.blocks[:index], block, *problem.blocks[index + 1 :]))

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from jaxgen.core.errors import InputError
 from jaxgen.reml.results.result import Fit
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 CAVEAT = (
     "Each test compares a fit with the one above it, and holds only if that one is a special case of it. "
@@ -31,11 +31,11 @@ class Comparison(Result):
     def _summary(self) -> dict[str, Any]:
         return {"fits": self.table().to_dict("records")}
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         table = self.table().rename(index=lambda row: f"fit {row + 1}")
         legend = [f"{name}: {formula}" for name, formula in table.pop("formula").items()]
         table["p"] = [f"{p:.2g}" if np.isfinite(p) else "-" for p in table["p"]]
-        return [*legend, Block("Comparison", table, digits=6), CAVEAT]
+        return [*legend, ReportTable("Comparison", table, digits=6), CAVEAT]
 
 
 def compare(*fits: Fit) -> Comparison:

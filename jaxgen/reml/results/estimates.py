@@ -10,11 +10,11 @@ from jaxgen.core.compiling import quick_jit
 from jaxgen.core.types import PyTree
 from jaxgen.inference.delta import propagate, square_directions, standard_error
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
-from jaxgen.reml.covariance.partition import Named, Roles, roles_of_model, typical_ages
-from jaxgen.reml.covariance.structures import Held, Patterned, Trapezoid
-from jaxgen.reml.estimation.blocks import Block
-from jaxgen.reml.estimation.problem import Problem
-from jaxgen.reml.estimation.search import Peak
+from jaxgen.reml.covariance.partition import CovariancesByTerm, VariancePartition, partition_of_model, typical_ages
+from jaxgen.reml.covariance.structures import FactorAnalytic, HeldCovariance, ZeroPattern
+from jaxgen.reml.estimation.blocks import CovarianceBlock
+from jaxgen.reml.estimation.problem import RemlProblem
+from jaxgen.reml.estimation.search import Optimum
 from jaxgen.reml.results.component import Component, Estimate, VarianceCurve
 from jaxgen.reml.specification.model import RandomTerm
 
@@ -37,7 +37,7 @@ class Estimates:
 class _Part:
     """A block before its errors are known."""
 
-    block: Block
+    block: CovarianceBlock
     factor: np.ndarray
     spread: np.ndarray
     floor: Any
@@ -46,18 +46,19 @@ class _Part:
     parameters: Estimate | None = None
 
 
-def estimates(problem: Problem, peak: Peak) -> Estimates:
+def estimates(problem: RemlProblem, optimum: Optimum) -> Estimates:
     model, terms = problem.model, len(problem.model.random)
     shapes = [
-        settle(block, np.asarray(factor)) for block, factor in zip(problem.blocks, peak.details.factors, strict=True)
+        zero_vanished_components(block, np.asarray(factor))
+        for block, factor in zip(problem.blocks, optimum.evaluation.factors, strict=True)
     ]
-    root = sampling_root(np.asarray(peak.details.information), any(boundary for *_, boundary in shapes))
-    parameters, parts = peak.objective.parameters, {}
+    root = sampling_root(np.asarray(optimum.evaluation.information), any(boundary for *_, boundary in shapes))
+    parameters, parts = optimum.objective.parameters, {}
     for index, (block, (factor, rank, boundary)) in enumerate(zip(problem.blocks, shapes, strict=True)):
-        own, floor = peak.point.guesses[index].parameters, 0.0 if index < terms else problem.floors[index - terms]
+        own, floor = optimum.point.blocks[index].parameters, 0.0 if index < terms else problem.floors[index - terms]
         if own is not None:
-            errors = standard_error(root[parameters.slices[index]]) * parameters.charts[index].scale
-        spread = np.asarray(peak.details.factor_slopes[index]) @ root
+            errors = standard_error(root[parameters.slices[index]]) * parameters.parameterisations[index].scale
+        spread = np.asarray(optimum.evaluation.factor_slopes[index]) @ root
         parts[block.name] = _Part(
             block, factor, spread, floor, rank, boundary, None if own is None else Estimate(own, errors)
         )
@@ -74,11 +75,11 @@ def estimates(problem: Problem, peak: Peak) -> Estimates:
             basis=ages.basis,
             age_column=ages.column,
             ages=typical_ages(ages),
-            coefficients=np.asarray(peak.details.curve),
+            coefficients=np.asarray(optimum.evaluation.curve),
             spread=np.einsum("tjp,jb->tbp", own_root, parameters.curve_frame),
         )
         named[RESIDUAL_CURVE], directions[RESIDUAL_CURVE] = curve.coefficients, curve.spread
-    values, errors = jax.device_get(_reported_quantities(roles_of_model(model), named, directions))
+    values, errors = jax.device_get(_reported_quantities(partition_of_model(model), named, directions))
 
     by_name = {term.name: term for term in model.random}
     components = {
@@ -98,23 +99,25 @@ def estimates(problem: Problem, peak: Peak) -> Estimates:
 
 
 @quick_jit
-def _reported_quantities(roles: Roles, named: Named, directions: Named) -> tuple[PyTree, PyTree]:
-    return propagate(roles.quantities, named, directions)
+def _reported_quantities(
+    partition: VariancePartition, named: CovariancesByTerm, directions: CovariancesByTerm
+) -> tuple[PyTree, PyTree]:
+    return propagate(partition.quantities, named, directions)
 
 
-def settle(block: Block, factor: np.ndarray) -> tuple[np.ndarray, int, bool]:
+def zero_vanished_components(block: CovarianceBlock, factor: np.ndarray) -> tuple[np.ndarray, int, bool]:
     """Return the factor with its vanished columns at exactly zero, its rank, and whether it is on the boundary."""
     structure, white = block.structure, np.linalg.solve(np.linalg.cholesky(block.reference), factor)
-    if isinstance(structure, Held):
+    if isinstance(structure, HeldCovariance):
         return factor, int(np.linalg.matrix_rank(white)), False
     shares, vanished = np.linalg.svd(white, compute_uv=False) ** 2, (white**2).sum(0) < ZERO_SHARE
     rank, fitted = int((shares >= ZERO_SHARE).sum()), min(factor.shape)
-    if isinstance(structure, Patterned):
+    if isinstance(structure, ZeroPattern):
         fitted = int(np.trace(structure.free))
     return (
         np.where(vanished, 0.0, factor),
         rank,
-        rank < fitted or (isinstance(structure, Trapezoid) and bool(vanished.any())),
+        rank < fitted or (isinstance(structure, FactorAnalytic) and bool(vanished.any())),
     )
 
 
@@ -131,15 +134,15 @@ def _average_of_classes(classes: list[_Part], shares: np.ndarray) -> _Part:
     spread = np.concatenate([weight[:, None, None] * part.spread for weight, part in pairs], axis=1)
     floor = sum(np.outer(weight, weight) * part.floor for weight, part in pairs)
     block = classes[0].block
-    if not all(isinstance(part.block.structure, Held) for part in classes):
-        block = replace(block, structure=Trapezoid(len(factor), len(factor)))
-    rank = settle(block, factor)[1]
+    if not all(isinstance(part.block.structure, HeldCovariance) for part in classes):
+        block = replace(block, structure=FactorAnalytic(len(factor), len(factor)))
+    rank = zero_vanished_components(block, factor)[1]
     return _Part(block, factor, spread, floor, rank, any(part.boundary for part in classes))
 
 
 def _component(part: _Part, term: RandomTerm | None, values: dict[str, Any], errors: dict[str, Any]) -> Component:
     block, order = part.block, len(part.factor)
-    held, fitted = isinstance(block.structure, Held), np.arange(order) < part.rank
+    held, fitted = isinstance(block.structure, HeldCovariance), np.arange(order) < part.rank
     errors = {name: np.array(error) * (np.nan if held or part.boundary else 1) for name, error in errors.items()}
     eigenvalues = np.where(fitted | (term is None), np.maximum(values["eigenvalues"], 0), 0.0)
     gaps = np.abs(eigenvalues[:, None] - eigenvalues) + np.diag(np.full(order, np.inf))
@@ -190,16 +193,16 @@ def _warnings(part: _Part) -> list[str]:
             f"{'that covariance is' if len(cells) == 1 else 'those entries are'} held at zero."
         )
     if part.boundary:
-        way_on = "Use the bootstrap or a profile interval"
+        advice = "Use the bootstrap or a profile interval"
         if part.rank == 0:
             state = "its variance is zero"
         elif part.rank < min(part.factor.shape):
             state = f"its covariance is singular, of rank {part.rank}"
-            way_on += "" if block.name.startswith(RESIDUAL) else f", or fit it with rank={part.rank}"
+            advice += "" if block.name.startswith(RESIDUAL) else f", or fit it with rank={part.rank}"
         else:
             state = "one of its variances is zero"
         warnings.append(
             f"{block.name} is on the boundary: {state}. Delta-method errors are not valid there, so its own are left "
-            f"out, and the others take that as known. {way_on}."
+            f"out, and the others take that as known. {advice}."
         )
     return warnings

@@ -5,17 +5,22 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxgen.reml.estimation.problem import Problem
-from jaxgen.reml.estimation.search import Peak, evaluate_at
+from jaxgen.reml.estimation.problem import RemlProblem
+from jaxgen.reml.estimation.search import Optimum, evaluate_at
 from jaxgen.reml.results.component import FixedEffects, WaldTest
 
 FIXED_AT_ZERO = 1e30  # a precision that removes an effect from the equations
 
 
-def fixed_effects(problem: Problem, peak: Peak) -> FixedEffects:
-    model, border, layout, solution = problem.model, problem.built.border, problem.built.layout, peak.details.fixed
+def fixed_effects(problem: RemlProblem, optimum: Optimum) -> FixedEffects:
+    model, border, layout, solution = (
+        problem.model,
+        problem.prepared.border,
+        problem.prepared.layout,
+        optimum.evaluation.fixed,
+    )
     design, k = model.fixed, len(model.traits)
-    estimate, variance, tests = problem.rough.fixed.copy(), np.zeros(design.active.shape), []
+    estimate, variance, tests = problem.moments.fixed.copy(), np.zeros(design.active.shape), []
     for trait, name in enumerate(model.traits):
         transform = border.transform[trait]
         estimate[border.columns, trait] += transform @ solution.border[trait::k]
@@ -35,7 +40,7 @@ def fixed_effects(problem: Problem, peak: Peak) -> FixedEffects:
                 z = estimate[columns, trait] / scale
                 statistic = z @ np.linalg.solve(covariance[np.ix_(at, at)] / scale / scale[:, None], z)
             else:
-                statistic = _rise_without(problem, peak, columns, trait)
+                statistic = _rise_without(problem, optimum, columns, trait)
             tests.append(WaldTest(name, term, float(statistic), len(columns), float(chdtrc(len(columns), statistic))))
     return FixedEffects(
         names=design.names,
@@ -46,14 +51,14 @@ def fixed_effects(problem: Problem, peak: Peak) -> FixedEffects:
     )
 
 
-def _rise_without(problem: Problem, peak: Peak, columns: np.ndarray, trait: int) -> float:
+def _rise_without(problem: RemlProblem, optimum: Optimum, columns: np.ndarray, trait: int) -> float:
     """Return the rise in y'Py when these effects are zero: the Wald statistic, with no large covariance to invert."""
-    layout, engine = problem.built.layout, problem.engine
+    layout, engine = problem.prepared.layout, problem.engine
     assert layout is not None
     node, within = np.divmod(layout.fixed_equations(columns, trait), layout.ordering.tile)
-    ridge, records = np.array(engine.ridge), problem.rough.residuals.copy()
+    ridge, records = np.array(engine.ridge), problem.moments.residuals.copy()
     ridge[layout.ordering.place[node], within] = FIXED_AT_ZERO
-    records[:, trait] += problem.model.fixed.matrix[:, columns] @ problem.rough.fixed[columns, trait]
-    objective = replace(peak.objective, engine=replace(engine, ridge=ridge))
-    without = evaluate_at(problem, objective, peak.theta, engine.arrange(records)).details.fixed.quadratic
-    return max(0.0, float(without) - float(peak.details.fixed.quadratic))  # type: ignore[arg-type]
+    records[:, trait] += problem.model.fixed.matrix[:, columns] @ problem.moments.fixed[columns, trait]
+    objective = replace(optimum.objective, engine=replace(engine, ridge=ridge))
+    without = evaluate_at(problem, objective, optimum.theta, engine.arrange(records)).evaluation.fixed.quadratic
+    return max(0.0, float(without) - float(optimum.evaluation.fixed.quadratic))  # type: ignore[arg-type]

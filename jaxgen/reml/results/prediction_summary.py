@@ -9,7 +9,7 @@ import pandas as pd
 from jaxgen.core.timing import Stopwatch
 from jaxgen.reml.results.result import Fit
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 HIGHEST = 5
 
@@ -27,12 +27,12 @@ class PredictionSummary(Result):
         keys = ("term", "individuals", "out", "mean_reliability")
         return {key: getattr(self, key) for key in keys} | {"highest": rows}
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         where = f"are in {self.out}." if self.out else "were computed; add --out FILE.csv to write them."
         return [
             f"Predictions of {self.term} for {self.individuals:,} individuals {where}",
-            Block("Mean reliability", pd.DataFrame({"reliability": self.mean_reliability}), digits=3),
-            Block("Highest predictions", pd.DataFrame(self.highest), digits=3),
+            ReportTable("Mean reliability", pd.DataFrame({"reliability": self.mean_reliability}), digits=3),
+            ReportTable("Highest predictions", pd.DataFrame(self.highest), digits=3),
         ]
 
 

@@ -15,7 +15,7 @@ from jaxgen.core.compiling import host_jit
 from jaxgen.core.precision import in_float64
 from jaxgen.numerics.sparse.sweep import take
 from jaxgen.reml.covariance.parameters import Covariances
-from jaxgen.reml.engines.choice import Built, build_engine
+from jaxgen.reml.engines.choice import PreparedEngine, build_engine
 from jaxgen.reml.engines.design import row_weights
 from jaxgen.reml.engines.equations import Equations
 from jaxgen.reml.estimation.blocks import residual_names
@@ -75,16 +75,16 @@ def predict_terms(fit: "Fit", names: list[str]) -> dict[str, Predictions]:
 @in_float64
 def predictions_for(fit: "Fit", model: Model, names: list[str], with_groups: bool) -> dict[str, Predictions]:
     covariances = _covariances(fit, model)
-    built = build_engine(model, tuple(factor.shape[1] for factor in covariances.factors), 1, predicting=True)
-    engine = jax.device_put(built.engine)
+    prepared = build_engine(model, tuple(factor.shape[1] for factor in covariances.factors), 1, predicting=True)
+    engine = jax.device_put(prepared.engine)
     centred = np.nan_to_num(model.y - model.fixed.matrix @ np.nan_to_num(fit.fixed.estimate))
-    state = _factorise(engine, covariances, built.engine.arrange(centred))
+    state = _factorise(engine, covariances, prepared.engine.arrange(centred))
     found = {}
     for index, term in enumerate(model.random):
         if term.name in names:
             factor = np.asarray(covariances.factors[index])
-            if built.layout is not None:
-                estimate, error = _from_equations(fit, built, state, index, term, factor, with_groups)
+            if prepared.layout is not None:
+                estimate, error = _from_equations(fit, prepared, state, index, term, factor, with_groups)
             else:
                 chunks = _from_covariance(engine, state, term, factor @ factor.T, centred)
                 estimate, error = map(np.concatenate, zip(*chunks, strict=True))
@@ -120,21 +120,27 @@ _take = host_jit(take)
 
 
 def _from_equations(
-    fit: "Fit", built: Built, state: Any, index: int, term: RandomTerm, factor: np.ndarray, with_groups: bool
+    fit: "Fit",
+    prepared: PreparedEngine,
+    state: Any,
+    index: int,
+    term: RandomTerm,
+    factor: np.ndarray,
+    with_groups: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    assert built.layout is not None
-    places, tile = built.layout.term_places(index), built.layout.ordering.tile
+    assert prepared.layout is not None
+    places, tile = prepared.layout.term_places(index), prepared.layout.ordering.tile
     (levels, pieces), width = places.shape, factor.shape[1]
     rows, columns = places[:, :, None], places[:, None, :]
     tiles = np.asarray(
-        _take(state.selected, built.layout.ordering.slot(np.maximum(rows, columns), np.minimum(rows, columns)))
+        _take(state.selected, prepared.layout.ordering.slot(np.maximum(rows, columns), np.minimum(rows, columns)))
     )
     tiles = np.where((rows < columns)[..., None, None], tiles.mT, tiles)
     inverse = tiles.transpose(0, 1, 3, 2, 4).reshape(levels, pieces * tile, -1)[:, :width, :width]
     solutions = factor @ np.asarray(state.solutions)[places].reshape(levels, pieces * tile, -1)[:, :width]
     estimate, from_fixed = solutions[..., -1], -solutions[..., :-1]
     if term.groups is not None and with_groups:
-        effects, roots = _group_effects(fit, built, term, np.asarray(state.root)[:, :-1])
+        effects, roots = _group_effects(fit, prepared, term, np.asarray(state.root)[:, :-1])
         estimate, from_fixed = (
             estimate + term.groups.shares @ effects,
             from_fixed + np.tensordot(term.groups.shares, roots, 1),
@@ -142,13 +148,15 @@ def _from_equations(
     return estimate, factor @ inverse @ factor.T + from_fixed @ from_fixed.mT
 
 
-def _group_effects(fit: "Fit", built: Built, term: RandomTerm, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _group_effects(
+    fit: "Fit", prepared: PreparedEngine, term: RandomTerm, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the groups' effects (groups, q), and a root of their covariance (groups, q, c)."""
     assert term.groups is not None
     columns, k = term.groups.columns.transpose(2, 0, 1), len(fit.traits)
-    at = np.searchsorted(built.border.columns, columns)
+    at = np.searchsorted(prepared.border.columns, columns)
     effects = np.stack([np.nan_to_num(fit.fixed.estimate)[columns, trait] for trait in term.traits], 2)
-    roots = np.stack([(built.border.transform[trait] @ root[trait::k])[at] for trait in term.traits], 2)
+    roots = np.stack([(prepared.border.transform[trait] @ root[trait::k])[at] for trait in term.traits], 2)
     return effects.reshape(len(columns), -1), roots.reshape(len(columns), -1, root.shape[1])
 
 

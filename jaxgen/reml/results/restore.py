@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.reml.covariance.structures import Guess
-from jaxgen.reml.estimation.problem import Point, Problem, make_problem
+from jaxgen.reml.covariance.structures import FactoredCovariance
+from jaxgen.reml.estimation.problem import Point, RemlProblem, make_problem
 from jaxgen.reml.specification.build import build_model
 
 if TYPE_CHECKING:
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 def restore(
     fit: "Fit", *, engine: str = "auto", fits: int = 1, simulating: bool = False, records: bool = True
-) -> tuple[Problem, Point]:
+) -> tuple[RemlProblem, Point]:
     """Return the problem and the estimates as a point of it. The options are those of `make_problem`."""
     for name, part in fit.components.items():
         if part.parameters is not None and name not in fit.structures and name.split("[")[0] not in fit.structures:
@@ -34,9 +34,9 @@ def restore(
         simulating=simulating,
         records=records,
     )
-    guesses = []
+    blocks = []
     for block in problem.blocks:
         part = fit.components[block.name]
-        own = Guess(part.factor, None if part.parameters is None else np.asarray(part.parameters.estimate))
-        guesses.append(block.guess(part.covariance) if part.held else own)
-    return problem, Point(tuple(guesses), None if fit.variance_curve is None else fit.variance_curve.coefficients)
+        own = FactoredCovariance(part.factor, None if part.parameters is None else np.asarray(part.parameters.estimate))
+        blocks.append(block.nearest(part.covariance) if part.held else own)
+    return problem, Point(tuple(blocks), None if fit.variance_curve is None else fit.variance_curve.coefficients)

@@ -13,7 +13,7 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.inference.delta import propagate, square_directions
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
-from jaxgen.reml.covariance.partition import Role, Roles, make_roles
+from jaxgen.reml.covariance.partition import PartitionTerm, VariancePartition, make_partition
 from jaxgen.reml.covariance.structures import Structure
 from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
 from jaxgen.reml.results import predictions, report
@@ -21,7 +21,7 @@ from jaxgen.reml.results.component import Component, Estimate, FixedEffects, Var
 from jaxgen.reml.results.restore import restore
 from jaxgen.reml.specification.inputs import Inputs
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -127,13 +127,13 @@ class Fit(Result):
         named = {name: square_directions(part.factor, part.spread) for name, part in self.components.items()}
         return named if self.variance_curve is None else named | {RESIDUAL_CURVE: self.variance_curve.spread}
 
-    def _roles(self) -> Roles:
+    def _partition(self) -> VariancePartition:
         def values(part: Component | VarianceCurve | None) -> np.ndarray | None:
             return None if part is None or part.basis is None or part.ages is None else part.basis.values(part.ages)
 
         terms = {name: part for name, part in self.components.items() if part.kind != RESIDUAL}
-        roles = [Role(name, part.kind, part.traits, part.slots) for name, part in terms.items()]
-        return make_roles(roles, list(map(values, terms.values())), values(self.variance_curve), len(self.traits))
+        entries = [PartitionTerm(name, part.kind, part.traits, part.slots) for name, part in terms.items()]
+        return make_partition(entries, list(map(values, terms.values())), values(self.variance_curve), len(self.traits))
 
     @property
     def _finished(self) -> bool:
@@ -142,5 +142,5 @@ class Fit(Result):
     def _summary(self) -> dict[str, Any]:
         return report.summary(self)
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         return report.tables(self)

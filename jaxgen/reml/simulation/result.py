@@ -12,7 +12,7 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.types import FilePath
 from jaxgen.io.output import check_output, write_csv
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -85,14 +85,14 @@ class Simulation(Result):
             },
         }
 
-    def _report(self) -> list[str | Block]:
+    def _report(self) -> list[str | ReportTable]:
         sizes = self._summary()
         typed = f", {sizes['genotyped']:,} of them at {sizes['markers']:,} markers" if sizes["markers"] else ""
         return [
             f"Seed {self.seed} gave {sizes['records']:,} records and {sizes['individuals']:,} individuals{typed}.",
             f"True model: {self.formula}",
             *(
-                Block(term, pd.DataFrame(matrix, index=list(self.labels[term]), columns=list(self.labels[term])))
+                ReportTable(term, pd.DataFrame(matrix, index=list(self.labels[term]), columns=list(self.labels[term])))
                 for term, matrix in self.covariances.items()
             ),
         ]

@@ -92,7 +92,7 @@ def simulate(
     domain = None if ages is None else checked_domain(ages)
     specs = [_term(term, len(matrices[term]), len(names), domain, basis) for term in matrices if term != "residual"]
     matrices = dict(zip([*(spec.name for spec in specs), "residual"], _residual_last(matrices), strict=True))
-    roles = _roles(specs, names, levels or {})
+    roles = _partition(specs, names, levels or {})
 
     # Separate streams, so that asking for missing values or more records leaves the pedigree and genes as they were.
     mating, genes, design, noise, gaps = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(5))
@@ -216,7 +216,7 @@ def _term(name: str, size: int, k: int, domain: tuple[float, float] | None, basi
     return replace(spec, basis=BasisSpec(basis, Name("age"), functions, domain, degree))
 
 
-def _roles(specs: list[RandomSpec], traits: tuple[str, ...], levels: Mapping[str, int]) -> dict[str, str | int]:
+def _partition(specs: list[RandomSpec], traits: tuple[str, ...], levels: Mapping[str, int]) -> dict[str, str | int]:
     """Map each column of labels to the relative that it names, or else to its number of levels."""
     roles: dict[str, str | int] = {}
     for spec in sorted(specs, key=lambda spec: spec.kind != "genetic"):

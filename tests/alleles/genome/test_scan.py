@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 from scipy.stats import chi2, false_discovery_control
 
 from jaxgen import alleles
-from jaxgen.alleles.genome import neutral as scan_null, scan as scanning
+from jaxgen.alleles.genome import neutral, scan as scanning
 from jaxgen.alleles.read import sync
 from jaxgen.core.errors import InputError
 from jaxgen.results.archive import load
@@ -61,7 +61,7 @@ def test_neutral_loci_give_ne_the_right_level_and_exact_summaries(scan, monkeypa
 
 
 def test_rare_alleles_are_skipped_by_default_and_mended_by_calibration(scan, monkeypatch):
-    monkeypatch.setattr(scan_null, "SIMULATED_LOCI", 20_000)
+    monkeypatch.setattr(neutral, "SIMULATED_LOCI", 20_000)
     lines = sync_lines(*drifting(8000, starts=(0.01, 0.05)))
     default = scan(lines, ne=300)
     assert default.tested < 40 and "--calibrate" in default.warnings[0]
@@ -147,7 +147,7 @@ def test_strong_drift_points_to_calibration(scan):
 
 
 def test_strong_drift_is_calibrated_where_ne_comes_from_many_loci(scan, monkeypatch):
-    monkeypatch.setattr(scan_null, "SIMULATED_LOCI", 20_000)
+    monkeypatch.setattr(neutral, "SIMULATED_LOCI", 20_000)
     lines = sync_lines(*drifting(8000, ne=40))
     default, plain = scan(lines), scan(lines, calibrate=False)
     assert default.calibrated and not plain.calibrated and default.tested == plain.tested

@@ -129,7 +129,7 @@ def test_single_precision_is_refused():
         kernels.drift_loglik(0.0, 300.0, SCAN_COUNTS.astype(np.float32), DEPTHS, **SCAN_DESIGN)
 
 
-PROBLEM = search.Problem(models.built_in("general", 2, 0), TIMES * 1.0, START[None], 12, False)
+PROBLEM = search.LocusProblem(models.built_in("general", 2, 0), TIMES * 1.0, START[None], 12, False)
 LOWERED = {
     "frequency_path": lambda x: kernels.frequency_path(W_A * x, START, TIMES),
     "loglik": jax.grad(lambda x: kernels.loglik(kernels.fitness_matrix(jnp.full(2, x)), START, TIMES, COUNTS)),
@@ -137,7 +137,7 @@ LOWERED = {
     "wright_fisher": lambda x: kernels.wright_fisher(jax.random.key(0), W_A * x, START, SCAN_TIMES, 50),
     "drift_loglik": jax.grad(lambda x: drift_loglik(x, 300.0, *kernels.effective_counts(SCAN_COUNTS, DEPTHS, x))),
     "drift_fit": lambda x: kernels.drift_fit(x, SCAN_COUNTS, DEPTHS, **SCAN_DESIGN).s,
-    "refit": lambda x: search._climb((jnp.full(3, x), COUNTS[None], None), PROBLEM, 1e-6, 20).loglik,
+    "refit": lambda x: search._maximise((jnp.full(3, x), COUNTS[None], None), PROBLEM, 1e-6, 20).loglik,
 }
 
 

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 from jaxgen.core.errors import InputError
 from jaxgen.evolution import design_halfsib, kernels, trajectory
-from jaxgen.evolution.forecast import replicates as resampling
+from jaxgen.evolution.forecast import resampling
 from jaxgen.evolution.read.scenario import read_scenario
 from jaxgen.evolution.sources.samplers import Draw, Sampler
 from jaxgen.results.archive import load

@@ -10,7 +10,7 @@ import pytest
 from jaxgen import reml
 from jaxgen.core.errors import InputError
 from jaxgen.evolution import design_halfsib, evolvability, trajectory
-from jaxgen.evolution.forecast.replicates import widened
+from jaxgen.evolution.forecast.resampling import widened
 from jaxgen.evolution.maths.regions import Region
 from jaxgen.evolution.read.scenario import read_scenario
 from jaxgen.evolution.sources.fitted import estimate_from_fit

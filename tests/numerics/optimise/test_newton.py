@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgen.numerics.optimise import newton as optimise
+from jaxgen.numerics.optimise import newton
 
 
 @jax.jit
@@ -14,11 +14,11 @@ def solve_all(starts, targets, free, limit):
             return jnp.stack([10 * (x[1] - x[0] ** 2), 1 - x[0], x[2] ** 2 - target])
 
         def terms(x):
-            exact, jacobian = optimise.exact_terms(lambda x: (misfit(x) ** 2).sum())(x), jax.jacfwd(misfit)(x)
+            exact, jacobian = newton.exact_derivatives(lambda x: (misfit(x) ** 2).sum())(x), jax.jacfwd(misfit)(x)
             information = 2 * jacobian.T @ jacobian
             return exact._replace(information=information, curvature=exact.curvature - information)
 
-        return optimise.minimise(terms, start, free=free, max_evaluations=limit, tolerance=1e-14)
+        return newton.minimise(terms, start, free=free, max_evaluations=limit, tolerance=1e-14)
 
     return jax.vmap(solve)(starts, targets)
 
@@ -31,10 +31,10 @@ def test_reaches_interior_and_boundary_minima_and_leaves_a_saddle():
     found = solve_all(STARTS, TARGETS, np.ones(3, bool), 200)
     assert found.converged.tolist() == [True, True, True, False]
     np.testing.assert_allclose(np.abs(found.theta[:3]), [[1, 1, 2], [1, 1, 0], [1, 1, 2]], atol=1e-6)
-    assert found.status[3] == optimise.NOT_FINITE
+    assert found.status[3] == newton.NOT_FINITE
 
 
 def test_held_parameters_stay_and_a_short_run_says_so():
     found = solve_all(STARTS, TARGETS, np.array([False, True, True]), 200)
     np.testing.assert_allclose(found.theta[0], [-1.2, 1.44, 2], atol=1e-6)
-    assert solve_all(STARTS, TARGETS, np.ones(3, bool), 3).status[0] == optimise.OUT_OF_EVALUATIONS
+    assert solve_all(STARTS, TARGETS, np.ones(3, bool), 3).status[0] == newton.OUT_OF_EVALUATIONS

@@ -7,7 +7,7 @@ import pytest
 
 from jaxgen import reml
 from jaxgen.reml.columns.batch import fit_column
-from jaxgen.reml.covariance.partition import roles_of_model
+from jaxgen.reml.covariance.partition import partition_of_model
 from jaxgen.reml.estimation.objective import Objective
 from jaxgen.reml.estimation.problem import make_problem
 from jaxgen.reml.resampling import refit
@@ -88,15 +88,15 @@ def test_every_kernel_lowers_for_cuda(herds, engine, formula, kind):
     refitter, (objective, theta) = refit.make_refitter(problem, points, 1), problem.locate(points[0])
     assert type(problem.engine).__name__ == kind
 
-    def kernels(objective, theta, y, refitter, truth, roles):
+    def kernels(objective, theta, y, refitter, truth, partition):
         def replicate(key):
-            return fit_column(objective.engine.simulate(key, truth), refitter, roles)
+            return fit_column(objective.engine.simulate(key, truth), refitter, partition)
 
         batch = jax.vmap(replicate)(jax.random.split(jax.random.key(0), 2))
         return batch, objective.evaluate(theta, y), jax.grad(Objective.deviance, 1)(objective, theta, y)
 
     truth = refit.covariances_at(problem, points[0])
-    assert _lowers_for_cuda(kernels, objective, theta, problem.y, refitter, truth, roles_of_model(model))
+    assert _lowers_for_cuda(kernels, objective, theta, problem.y, refitter, truth, partition_of_model(model))
 
 
 def test_normal_draws_lower_for_cuda(fit):

@@ -51,11 +51,11 @@ def labels_of(term, slot=0):
 )
 @pytest.mark.parametrize("prune", [True, False])
 def test_the_worked_example_however_it_is_given(data, relatives, prune):
-    built = model(data=data, prune=prune, **relatives)
-    assert loglik(built, GIVEN) == pytest.approx(-16.79092422, abs=1e-8)
-    assert built.traits == ("y1", "y2") and not built.warnings
+    prepared = model(data=data, prune=prune, **relatives)
+    assert loglik(prepared, GIVEN) == pytest.approx(-16.79092422, abs=1e-8)
+    assert prepared.traits == ("y1", "y2") and not prepared.warnings
     whole = max(7, len(relatives.get("pedigree", ())))
-    assert len(built.random[0].ids) == ((7 if "pedigree" in relatives else 6) if prune else whole)
+    assert len(prepared.random[0].ids) == ((7 if "pedigree" in relatives else 6) if prune else whole)
 
 
 @pytest.mark.parametrize(
@@ -73,44 +73,44 @@ def test_reference_likelihoods(folder, name, shared):
     place = shared(f"pedigree/{folder}")
     fit = next(fit for fit in json.loads((place / "reference.json").read_text()) if fit["name"] == name)
     file = fit.get("relationship", "pedigree.csv")
-    built = model(fit["formula"], place / "records.csv", **{file.split(".")[0]: place / file})
-    assert loglik(built, fit["components"]) == pytest.approx(fit["loglik"], abs=1e-6)
+    prepared = model(fit["formula"], place / "records.csv", **{file.split(".")[0]: place / file})
+    assert loglik(prepared, fit["components"]) == pytest.approx(fit["loglik"], abs=1e-6)
 
 
 @pytest.mark.parametrize("unknown", [0, None])
 def test_unknown_dams_have_no_effect_and_are_never_pooled(unknown):
     data = RECORDS.assign(dam=[unknown, 2, unknown, 3, 2, 6])
-    built = model("y1 ~ genetic(animal, dam) + iid(dam)", data)
-    genetic, mothers = built.random
+    prepared = model("y1 ~ genetic(animal, dam) + iid(dam)", data)
+    genetic, mothers = prepared.random
     assert genetic.labels == ("y1:animal", "y1:dam")
     assert labels_of(genetic, 1) == labels_of(mothers) == [None, "2", None, "3", "2", "6"]
-    assert sum("2 record(s) with an unknown 'dam' are kept" in note for note in built.notes) == 2
+    assert sum("2 record(s) with an unknown 'dam' are kept" in note for note in prepared.notes) == 2
     own, dams = np.eye(7)[1:], np.eye(8)[[0, 2, 0, 3, 2, 6], 1:]
     g, z = np.array([[2, -0.5], [-0.5, 1]]), np.hstack([own, dams])
-    found = covariance_of_records(built, {"genetic(animal, dam)": g, "iid(dam)": 3, "residual": 1})
+    found = covariance_of_records(prepared, {"genetic(animal, dam)": g, "iid(dam)": 3, "residual": 1})
     np.testing.assert_allclose(found, z @ np.kron(g, A) @ z.T + 3 * dams @ dams.T + np.eye(6))
     assert labels_of(model("y1 ~ genetic(animal, dam)").random[0], 1) == labels_of(mothers)
 
 
 def test_zero_is_an_ordinary_level_of_other_factors():
-    built = model("y1 ~ iid(block:year)", RECORDS.assign(block=[0, 0, 10, 2, None, 2], year=[1, 1, 1, 1, 1, 2]))
-    assert built.random[0].ids.tolist() == ["0:1", "2:1", "2:2", "10:1"]
-    assert built.random[0].levels[:, 0].tolist() == [0, 0, 3, 1, -1, 2]
+    prepared = model("y1 ~ iid(block:year)", RECORDS.assign(block=[0, 0, 10, 2, None, 2], year=[1, 1, 1, 1, 1, 2]))
+    assert prepared.random[0].ids.tolist() == ["0:1", "2:1", "2:2", "10:1"]
+    assert prepared.random[0].levels[:, 0].tolist() == [0, 0, 3, 1, -1, 2]
 
 
 def test_records_outside_the_pedigree_become_founders_unless_most_are():
-    built = model(data=RECORDS.assign(animal=[2, 3, 4, None, 6, "new"]))
-    assert built.rows.tolist() == [0, 1, 2, 4, 5] and "dropped 1 with no 'animal'" in built.notes[0]
-    assert "1 of the 5 ids" in built.warnings[0] and "1 added as founders" in " ".join(built.notes)
-    term = built.random[0]
+    prepared = model(data=RECORDS.assign(animal=[2, 3, 4, None, 6, "new"]))
+    assert prepared.rows.tolist() == [0, 1, 2, 4, 5] and "dropped 1 with no 'animal'" in prepared.notes[0]
+    assert "1 of the 5 ids" in prepared.warnings[0] and "1 added as founders" in " ".join(prepared.notes)
+    term = prepared.random[0]
     assert term.relationship.submatrix(term.levels[:, 0])[-1].tolist() == [0, 0, 0, 0, 1]
     with pytest.raises(InputError, match=r"ids do not match.*'002'"):
         model(data=RECORDS.assign(animal=[f"00{i}" for i in range(2, 8)]))
 
 
 def test_records_outside_a_kinship_matrix_are_dropped():
-    built = model(kinship=A.iloc[:6, :6])
-    assert built.rows.tolist() == [0, 1, 2, 3, 4] and "Their records were dropped" in built.warnings[0]
+    prepared = model(kinship=A.iloc[:6, :6])
+    assert prepared.rows.tolist() == [0, 1, 2, 3, 4] and "Their records were dropped" in prepared.warnings[0]
     with pytest.raises(InputError, match="ids do not match"):
         model(kinship=A.rename(index="x{}".format, columns="x{}".format))
 
@@ -126,14 +126,14 @@ def test_groups_enter_the_fixed_design_by_slot_and_function(prune):
     assert plain.fixed.names == ("Intercept", "groups[G1]", "groups[G2]")
     assert plain.fixed.aliased["y1"] == ("groups[G2]",)
     formula = "y1 + y2 ~ only(genetic(animal, dam, basis=legendre(age, 2)), y1)"
-    built = model(formula, data, prune, pedigree=pedigree, groups="G")
-    term, x = built.random[0], built.fixed.matrix.toarray()
+    prepared = model(formula, data, prune, pedigree=pedigree, groups="G")
+    term, x = prepared.random[0], prepared.fixed.matrix.toarray()
     assert term.labels == ("y1[0]:animal", "y1[1]:animal", "y1[0]:dam", "y1[1]:dam") and term.traits == (0,)
     np.testing.assert_allclose(term.groups.shares, q[term.ids.astype(int)])
     for slot, who in enumerate((data.animal, np.tile([0, 2, 0, 3, 2, 6], 3))):
         for j in range(2):
             np.testing.assert_allclose(x[:, term.groups.columns[slot, j]], q[who] * term.curve.values[:, [j]])
-    assert not built.fixed.active[built.fixed.terms["groups"], 1].any()
+    assert not prepared.fixed.active[prepared.fixed.terms["groups"], 1].any()
 
 
 def test_pruning_changes_no_covariance_with_markers_dominance_and_a_second_matrix():
@@ -152,20 +152,22 @@ def test_pruning_changes_no_covariance_with_markers_dominance_and_a_second_matri
     d = relationship_matrix(pedigree=pedigree, dominance=True, ids=animals).to_numpy()
     given = {"genetic(animal)": 2, "dominance(animal)": 3, "related(animal, nest)": 5, "residual": 1}
     for prune in (True, False):
-        built = build_model(inputs, prune=prune)
-        assert all((len(term.ids) < 120) == prune for term in built.random)
-        np.testing.assert_allclose(covariance_of_records(built, given), 2 * h + 3 * d + 1.5 + 6 * np.eye(30), atol=1e-9)
+        prepared = build_model(inputs, prune=prune)
+        assert all((len(term.ids) < 120) == prune for term in prepared.random)
+        np.testing.assert_allclose(
+            covariance_of_records(prepared, given), 2 * h + 3 * d + 1.5 + 6 * np.eye(30), atol=1e-9
+        )
 
 
 def test_residual_options_and_transformed_traits():
     data = RECORDS.assign(sex=["M", "F", "M", None, "F", "F"], n=[1, 2, 4, 1, 1, 5], age=[1, 2, 3, 4, 5, 9])
-    built = model(
+    prepared = model(
         "log(y1) + y2 ~ genetic(animal, rank=2) + residual(by=sex, weights=n, basis=legendre(age, 2), rank=1)", data
     )
-    assert built.traits == ("log(y1)", "y2") and built.y[0, 0] == np.log(10.2)
-    assert built.residual.class_names == ("F", "M") and built.residual.classes.tolist() == [1, 0, 1, 0, 0]
-    assert built.residual.weights.tolist() == [1, 2, 4, 1, 5] and built.residual.curve.basis.domain == (1, 9)
-    assert built.residual.shape == Shape(rank=1, specific=True) and built.random[0].shape == Shape()
+    assert prepared.traits == ("log(y1)", "y2") and prepared.y[0, 0] == np.log(10.2)
+    assert prepared.residual.class_names == ("F", "M") and prepared.residual.classes.tolist() == [1, 0, 1, 0, 0]
+    assert prepared.residual.weights.tolist() == [1, 2, 4, 1, 5] and prepared.residual.curve.basis.domain == (1, 9)
+    assert prepared.residual.shape == Shape(rank=1, specific=True) and prepared.random[0].shape == Shape()
 
 
 @pytest.mark.parametrize(

@@ -73,17 +73,17 @@ def test_a_basis_replaces_the_intercept(data):
 
 def test_only_gives_each_trait_its_own_terms(data):
     data.loc[:9, "x"] = np.nan
-    built = model("y + w ~ b + only(x, y) + only(legendre(t, 2), w)", data)
-    assert active(built.fixed, 0) == ["Intercept", "b[T.M]", "x"]
-    assert active(built.fixed, 1) == ["b[T.M]", "legendre(t, 2)[0]", "legendre(t, 2)[1]"]
-    assert np.isnan(built.y).sum(axis=0).tolist() == [10, 0] and built.fixed.aliased == {"y": (), "w": ()}
+    prepared = model("y + w ~ b + only(x, y) + only(legendre(t, 2), w)", data)
+    assert active(prepared.fixed, 0) == ["Intercept", "b[T.M]", "x"]
+    assert active(prepared.fixed, 1) == ["b[T.M]", "legendre(t, 2)[0]", "legendre(t, 2)[1]"]
+    assert np.isnan(prepared.y).sum(axis=0).tolist() == [10, 0] and prepared.fixed.aliased == {"y": (), "w": ()}
 
 
 def test_aliased_columns_are_named_per_trait(data):
     data = data.assign(region=np.where(data.herd > 10, "N", "S"), w=data.w.where(data.b == "M"))
-    built = model("y + w ~ region + C(herd) + b", data)
-    assert built.fixed.aliased == {"y": ("C(herd)[T.12]",), "w": ("C(herd)[T.12]", "b[T.M]")}
-    assert "Fixed columns dropped as aliased for y: 'C(herd)[T.12]'." in built.notes
+    prepared = model("y + w ~ region + C(herd) + b", data)
+    assert prepared.fixed.aliased == {"y": ("C(herd)[T.12]",), "w": ("C(herd)[T.12]", "b[T.M]")}
+    assert "Fixed columns dropped as aliased for y: 'C(herd)[T.12]'." in prepared.notes
 
 
 @pytest.mark.parametrize("effects", ["x", "0 + x + a", "a * x", "x * t", "legendre(t, 2) + x", "a + a:x"])
@@ -96,8 +96,8 @@ def test_a_covariate_far_from_zero_is_kept_as_it_is(effects, data):
 
 def test_an_empty_covariate_drops_its_row_and_zero_stays(data):
     data.loc[0, "x"], data.loc[1, "x"] = np.nan, 0
-    built = model("y ~ x", data)
-    assert built.rows[:2].tolist() == [1, 2] and "dropped 1 with no 'x'" in built.notes[0]
+    prepared = model("y ~ x", data)
+    assert prepared.rows[:2].tolist() == [1, 2] and "dropped 1 with no 'x'" in prepared.notes[0]
 
 
 def test_herd_numbers_as_a_slope_are_warned_of(data):

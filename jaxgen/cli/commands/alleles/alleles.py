@@ -30,7 +30,7 @@ from jaxgen.core.errors import InputError
 @click.option("--bootstrap", type=int, metavar="N", help="Add intervals from N refits.  [default: 1000 with --ne]")
 @click.option("--ne", type=float, help="Include drift at this effective size in the bootstrap and its tests.")
 @click.option("--level", type=click.FloatRange(0.5, 0.9999), default=0.95, show_default=True, help="Of the intervals.")
-@click.option("--searches", type=int, metavar="N", help="Starting points to climb from.  [default: 32 or 96]")
+@click.option("--searches", type=int, metavar="N", help="Starting points to search from.  [default: 32 or 96]")
 @click.option("--seed", type=int, default=0, show_default=True, help="For the searches and the bootstrap.")
 @source_options
 @read_options

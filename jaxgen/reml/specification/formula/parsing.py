@@ -9,7 +9,7 @@ from typing import Any
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit
 from jaxgen.core.messages import listed, quoted
-from jaxgen.reml.specification.formula import fixed_terms as formula_fixed
+from jaxgen.reml.specification.formula import fixed_terms
 from jaxgen.reml.specification.formula.arithmetic import check_arithmetic, columns_in
 from jaxgen.reml.specification.formula.syntax import SUM, Call, Chain, Name, Node, label, parse_sides, summands
 from jaxgen.reml.specification.formula.terms import (
@@ -104,9 +104,9 @@ class Formula:
             changed = replace(self, random=tuple(replace(s, **changes) if s is spec else s for s in self.random))
         return parse_formula(str(changed))
 
-    def fixed_terms(self, trait: str) -> tuple[formula_fixed.Term, ...]:
+    def fixed_terms(self, trait: str) -> tuple[fixed_terms.Term, ...]:
         """The expanded fixed terms of one trait."""
-        return formula_fixed.expand(
+        return fixed_terms.expand(
             tuple((spec.sign, spec.part) for spec in self.fixed if not spec.only or trait in spec.only)
         )
 
@@ -128,7 +128,7 @@ class Formula:
     def label_columns(self) -> list[str]:
         """The columns that are factors or ids whatever they hold."""
         marked = [v for v in self.variables() if isinstance(v, Call) and v.function == "C"]
-        found = [column for variable in marked for column in formula_fixed.variable_columns(variable)]
+        found = [column for variable in marked for column in fixed_terms.variable_columns(variable)]
         found += [column for spec in self.random for column in spec.columns]
         return list(dict.fromkeys([*found, *self.residual.by]))
 
@@ -158,7 +158,7 @@ def _interpret(left: Node, right: Node) -> Formula:
             raise InputError("Every trait has a residual, so residual() cannot stand inside only().")
         else:
             residuals.append(read_residual(part))
-    formula_fixed.check_fixed(spec.part for spec in fixed)
+    fixed_terms.check_fixed(spec.part for spec in fixed)
     if twice := _repeated([spec.name for spec in random] + ["residual"] * len(residuals)):
         raise InputError(
             f"The formula has {quoted(twice)} twice, and the two are not estimable apart. Write it once, with all its "
@@ -189,7 +189,7 @@ def _responses(left: Node) -> tuple[Node, ...]:
 
 def _parts(right: Node, traits: tuple[str, ...]) -> Iterator[tuple[str, Node, tuple[str, ...]]]:
     """Yield each sign, part, and the traits that an `only` around it names."""
-    for sign, part in formula_fixed.signed_parts(right):
+    for sign, part in fixed_terms.signed_parts(right):
         if not (isinstance(part, Call) and part.function == "only"):
             yield sign, part, ()
             continue
@@ -197,7 +197,7 @@ def _parts(right: Node, traits: tuple[str, ...]) -> Iterator[tuple[str, Node, tu
             raise InputError(f"Cannot read {quoted(part)}. Write it like + only(C(parity), milk, fat).")
         named = {_trait_named(node, traits) for argument in part.arguments[1:] for _, node in summands(argument)}
         only = () if len(named) == len(traits) else tuple(trait for trait in traits if trait in named)
-        for inner_sign, inner in formula_fixed.signed_parts(part.arguments[0]):
+        for inner_sign, inner in fixed_terms.signed_parts(part.arguments[0]):
             yield inner_sign, inner, only
 
 

@@ -129,7 +129,7 @@ def test_damaged_formulas_give_a_model_or_a_plain_error():
         "relationships": {"nest": {"a": ids, "b": ids, "value": [1.0] * 40}},
     }
     pieces = [*"~+-*/:^()[]{},=`'\"|.\\\0 é²019", "**", "1e999", "None", "True", "only(", "rank=", "log(", "age", "sex"]
-    built = 0
+    prepared = 0
     for _ in range(4000):
         text = rng.choice(CANONICAL)
         for _ in range(rng.choice((1, 1, 2, 4))):
@@ -148,5 +148,5 @@ def test_damaged_formulas_give_a_model_or_a_plain_error():
             except InputError:
                 continue
             assert np.isfinite(model.fixed.matrix.data).all(), text
-            built += 1
-    assert built > 50
+            prepared += 1
+    assert prepared > 50

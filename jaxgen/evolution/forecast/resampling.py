@@ -19,7 +19,7 @@ from jaxgen.evolution.maths.regions import Moments, Region, path_distance, path_
 from jaxgen.evolution.read.scenario import Landscape
 from jaxgen.evolution.sources.samplers import Draw, Sampler
 from jaxgen.numerics.wishart import normal_deviates
-from jaxgen.runner.chunks import plan_layout
+from jaxgen.runner.chunks import plan_chunks
 from jaxgen.runner.replicates import run_batched
 
 METHODS = ("adjusted", "paper")
@@ -205,7 +205,7 @@ def nested_distances(
     `centre` (T + 1, K) and `paths` (B, T + 1, K) are on the scale of the region.
     """
     bytes_each = sampler.bytes_each + forecast.bytes_each(centre.shape[-1])
-    lanes = plan_layout(bytes_each, sampler.batch).batch
+    lanes = plan_chunks(bytes_each, sampler.batch).batch
     width = -(-count // -(-count // lanes))  # Equal batches, with the fewest spare lanes.
     usable = np.flatnonzero(np.isfinite(paths).all((1, 2)))
     found, failed = run_batched(

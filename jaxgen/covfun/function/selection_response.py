@@ -17,7 +17,7 @@ from jaxgen.covfun.maths.selection import response
 from jaxgen.inference.uncertain import Uncertain, normal_draws
 from jaxgen.numerics.bases import checked_ages
 from jaxgen.results.base import Result
-from jaxgen.results.report import Block
+from jaxgen.results.report import ReportTable
 from jaxgen.results.tables import Columns, for_reading, tidy
 
 if TYPE_CHECKING:
@@ -75,13 +75,13 @@ class Response(Result):
         heading = {"traits": self.traits, "ages": self.ages, "generations": self.generations, "level": self.level}
         return heading | arrays | {"gradients": gradients}
 
-    def _report(self) -> list[str | Block]:
-        parts: list[str | Block] = []
+    def _report(self) -> list[str | ReportTable]:
+        parts: list[str | ReportTable] = []
         for trait, gradient in self.gradients.items():
             parts += [f"Selection on {trait}:"] * (len(self.traits) > 1) + gradient._report()
         shown = for_reading(self._table(np.unique([1, self.generations])))
         limits = f", with {100 * self.level:g}% limits" if "lower" in shown else ""
-        return [*parts, Block(f"Response to selection: change in the mean since generation 0{limits}", shown)]
+        return [*parts, ReportTable(f"Response to selection: change in the mean since generation 0{limits}", shown)]
 
 
 def follow(

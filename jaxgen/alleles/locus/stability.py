@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 
 from jaxgen.alleles.maths.likelihood import genotype_index
-from jaxgen.alleles.read import arguments as options
+from jaxgen.alleles.read import arguments
 from jaxgen.core.errors import InputError
 from jaxgen.inference.delta import SamplingError
 
@@ -35,7 +35,7 @@ def equilibria(fitness: ArrayLike) -> tuple[Equilibrium, ...]:
 
     One that is not unique, or that ties with an absent allele, is `neutral`.
     """
-    matrix = options.symmetric("Fitnesses", fitness)
+    matrix = arguments.symmetric("Fitnesses", fitness)
     k = len(matrix)
     if k > MOST_ALLELES:
         raise InputError(f"Equilibria are listed for up to {MOST_ALLELES} alleles, not {k}.")

@@ -31,7 +31,7 @@ class Identifiability:
         return self.rank == self.parameters
 
 
-def identifiability(fitness: SamplingError, condition: float) -> Identifiability:
+def assess(fitness: SamplingError, condition: float) -> Identifiability:
     flat, sizes, _ = np.linalg.svd(fitness.flat, full_matrices=False)
     flat = flat[:, sizes > LEAK * np.linalg.norm(fitness.scale)].T
     axes, errors, _ = np.linalg.svd(np.column_stack([fitness.factor, np.zeros(len(fitness.factor))]))
