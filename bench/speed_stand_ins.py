@@ -44,23 +44,6 @@ def _mean_squares(key: Array, components: halfsib.Strata, design: halfsib.HalfSi
     return halfsib.Strata(*(small.times_transpose(root, root) for root in roots))
 
 
-@jax.custom_batching.sequential_vmap
-def _lapack_eigh(a: Array) -> tuple[Array, Array]:
-    """One matrix at a time, since batched LAPACK can deadlock on few cores."""
-    return tuple(jnp.linalg.eigh(a))
-
-
-def _eigh(a: Array) -> tuple[Array, Array]:
-    values, vectors = _lapack_eigh(a)
-    largest = jnp.take_along_axis(vectors, jnp.abs(vectors).argmax(-2, keepdims=True), axis=-2)
-    return values[..., ::-1], (vectors * jnp.sign(largest))[..., ::-1]
-
-
-def _sign(matrix: Array) -> Array:
-    values, vectors = _lapack_eigh(matrix)
-    return small.times_transpose(vectors * jnp.sign(values)[..., None, :], vectors)
-
-
 def _numbers(cells: Cells, mark: str) -> np.ndarray:
     """NumPy's conversion from bytes. It is spared the cells that are not numbers, which would cost it more."""
     values, sizes = np.empty(len(cells)), cells.ends - cells.starts
@@ -84,36 +67,19 @@ def _scan(folder: Path, shrink: int) -> tuple[str, list[object]]:
     return f"a scan of {loci:,} loci", ["scan", sync, *flags]
 
 
-def _region(folder: Path, traits: int, outer: int, inner: int) -> tuple[str, list[object]]:
-    def matrix(variance: float) -> list[list[float]]:
-        return (variance * (np.eye(traits) + 1) / 2).tolist()
-
+def _nested_region(folder: Path, shrink: int) -> tuple[str, list[object]]:
     (folder / "scenario.toml").write_text(
-        f"generations = 10\nG = {matrix(2)}\ndesign = {{sires = 50, dams = 3, offspring = 4}}\n[[environment]]\n"
-        f"start = {[0] * traits}\noptimum = {list(range(1, traits + 1))}\nwidth = {matrix(20)}\nP = {matrix(5)}\n"
+        "generations = 10\nG = [[2, 1], [1, 2]]\ndesign = {sires = 50, dams = 3, offspring = 4}\n[[environment]]\n"
+        "start = [0, 0]\noptimum = [1, 2]\nwidth = [[20, 10], [10, 20]]\nP = [[5, 2.5], [2.5, 5]]\n"
     )
+    outer, inner = 10_000 // shrink, 5000
     command = ["trajectory", folder / "scenario.toml", "--replicates", outer, "--nested", inner]
-    return f"a region for {traits} traits from {outer:,} x {inner:,} paths", command
-
-
-def _two_traits(folder: Path, shrink: int) -> tuple[str, list[object]]:
-    return _region(folder, 2, 5000 // shrink, 2000)
-
-
-def _four_traits(folder: Path, shrink: int) -> tuple[str, list[object]]:
-    return _region(folder, 4, 1000 // shrink, 500)
-
-
-def _bootstrap(folder: Path, shrink: int) -> tuple[str, list[object]]:
-    truth, count = {"genetic(animal)": [[3, 2], [2, 12]], "residual": [[3, 3.5], [3.5, 18]]}, 100_000 // shrink
-    study = reml.simulate(truth, generations=2, sires=17, dams=5, offspring=5, seed=1)
-    reml.fit(study.formula, study.records, pedigree=study.pedigree).save(folder / "fit.jaxgen")
-    return f"{count:,} two-trait refits", ["bootstrap", folder / "fit.jaxgen", "--replicates", count]
+    return f"a region for two traits from {outer:,} x {inner:,} paths", command
 
 
 def _genomic_fit(folder: Path, shrink: int) -> tuple[str, list[object]]:
-    truth, markers = {"genetic(animal)": 0.4, "residual": 0.6}, 30_000 // shrink
-    study = reml.simulate(truth, generations=1, sires=40, dams=5, offspring=5, markers=markers, seed=1)
+    truth, markers = {"genetic(animal)": 0.4, "residual": 0.6}, 50_000 // shrink
+    study = reml.simulate(truth, generations=1, sires=60, dams=5, offspring=5, markers=markers, seed=1)
     study.write(folder)
     command = ["reml", study.formula, "--data", folder / "records.csv", "--markers", folder / "markers.csv"]
     return f"a fit of {len(study.records):,} animals with {markers:,} markers in a CSV", command
@@ -128,14 +94,11 @@ class StandIn(NamedTuple):
 
 
 STAND_INS = {
-    "normal deviates": StandIn("numerics.wishart", "normal_deviates", "jax.random.normal", _normal, _two_traits),
+    "normal deviates": StandIn("numerics.wishart", "normal_deviates", "jax.random.normal", _normal, _nested_region),
     "chi-square quantile": StandIn(
-        "evolution.maths.halfsib", "draw_mean_squares", "jax.random.chisquare", _mean_squares, _two_traits
+        "evolution.maths.halfsib", "draw_mean_squares", "jax.random.chisquare", _mean_squares, _nested_region
     ),
-    "logarithm": StandIn("numerics.special", "_log", "jnp.log", jnp.log, _scan),
     "log-gamma": StandIn("numerics.special", "log_gamma", "gammaln", jax.scipy.special.gammaln, _scan),
-    "Jacobi eigenvalues": StandIn("numerics.small", "eigh", "jnp.linalg.eigh", _eigh, _bootstrap),
-    "matrix sign": StandIn("evolution.maths.halfsib", "_sign", "jnp.linalg.eigh", _sign, _four_traits),
     "decimal parser": StandIn("io.parsing.floats", "plain_numbers", "NumPy's astype", _numbers, _genomic_fit),
 }
 

@@ -8,7 +8,6 @@ import copy
 import os
 import re
 import sys
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -19,7 +18,6 @@ from jaxgen.core.errors import InputError
 
 _MOST_DEVICES = 256
 _LARGEST_CACHE = 2**30
-_DAY = 24 * 3600
 _CACHE_TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]*)")
 
 
@@ -93,6 +91,8 @@ def _set_up(devices: int, devices_chosen: bool, distributed: bool) -> None:
         settings["jax_compilation_cache_dir"] = str(folder)
         settings["jax_persistent_cache_min_compile_time_secs"] = 0.0
         settings["jax_persistent_cache_min_entry_size_bytes"] = -1
+        if os.access(folder, os.W_OK):  # JAX takes a lock in the folder, to drop the entries longest unused.
+            settings["jax_compilation_cache_max_size"] = _LARGEST_CACHE
         _absorb_cache_trouble(folder)
     for name, value in settings.items():
         if "jax" in sys.modules:
@@ -110,27 +110,12 @@ def _usable_cache() -> Path | None:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # Entries are programs: nobody else may add one.
     except (OSError, RuntimeError):
         return None
-    with contextlib.suppress(OSError):
-        _trim_cache(folder)
     return folder if os.access(folder, os.R_OK | os.X_OK) else None
 
 
 def _entries(folder: Path, program: str = "*") -> list[Path]:
     """List JAX's own files only, since the user may have pointed the cache at a folder that holds others."""
     return [path for path in folder.glob(f"{program}-*-cache") if re.search(r"-[0-9a-f]{64}-cache$", path.name)]
-
-
-def _trim_cache(folder: Path) -> None:
-    """Once a day, drop the entries longest unused until the cache is within its size."""
-    stamp = folder / ".jaxgen-trimmed"
-    if stamp.exists() and time.time() - stamp.stat().st_mtime < _DAY:
-        return
-    stamp.touch()
-    kept = 0
-    for status, path in sorted(((p.stat(), p) for p in _entries(folder)), key=lambda entry: -entry[0].st_atime):
-        kept += status.st_size
-        if kept > _LARGEST_CACHE:
-            path.unlink(missing_ok=True)
 
 
 def _absorb_cache_trouble(folder: Path) -> None:
@@ -140,7 +125,11 @@ def _absorb_cache_trouble(folder: Path) -> None:
     def absorb(message: Warning | str, *args: Any, **kwargs: Any) -> None:
         if not (trouble := _CACHE_TROUBLE.match(str(message))):
             show(message, *args, **kwargs)
-        elif trouble[1] == "reading" and trouble[2] not in cleared:
+        elif trouble[1] == "writing":  # An entry made with no limit on size lacks its time of last use.
+            with contextlib.suppress(OSError):
+                for entry in _entries(folder):
+                    entry.with_name(entry.name.removesuffix("cache") + "atime").touch()
+        elif trouble[2] not in cleared:
             cleared.add(trouble[2])
             with contextlib.suppress(OSError):
                 for entry in _entries(folder, trouble[2]):

@@ -1,7 +1,7 @@
 """The pure functions behind `jaxgen.covfun`: arrays in, arrays out, for `jit`, `grad` and `vmap`. All need float64.
 
-For the basis at traced ages, use `legendre(size, domain).traced(ages)`. Matrices of more than 66 rows (12 for
-eigenanalysis) go to LAPACK; map over those with `lax.map`, since batched LAPACK can stall on a few cores.
+For the basis at traced ages, use `legendre(size, domain).traced(ages)`. Matrices of more than 66 rows are factored by
+LAPACK; map over those with `lax.map`, since batched LAPACK can stall on a few cores.
 """
 
 from jaxgen.covfun.maths.eigenanalysis import eigen, eigenvalue_test, grid_eigen

@@ -1,4 +1,4 @@
-"""Matrix tools of this package. They are elementwise, and so safe under vmap, until a matrix is large."""
+"""Half-vectorisation and least squares. They are elementwise, and so safe under vmap, until a matrix is large."""
 
 import math
 from typing import Any
@@ -11,9 +11,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxgen.core.errors import InputError
 from jaxgen.numerics import small
 
-# Above these orders LAPACK is used, which should be mapped with `lax.map` and not with `vmap`.
+# Above this order LAPACK is used, which should be mapped with `lax.map` and not with `vmap`.
 LARGEST_SMALL_FACTOR = 66
-LARGEST_SMALL_EIGEN = 12
 
 
 def vech_indices(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -71,12 +70,3 @@ def orthogonalise(design: Array, right: Array) -> tuple[Array, Array]:
 
     work, projected = lax.scan(sweep, jnp.block([[design, right], [jnp.eye(p, len(index))]]), jnp.arange(p))
     return work[m:, :p], projected
-
-
-def falling_eigh(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues in falling order, and eigenvectors in columns with their largest entries positive."""
-    if matrix.shape[-1] <= LARGEST_SMALL_EIGEN:
-        return small.eigh(matrix)
-    values, vectors = jnp.linalg.eigh(matrix)
-    largest = jnp.take_along_axis(vectors, jnp.abs(vectors).argmax(0)[None], axis=0)
-    return values[::-1], (vectors * jnp.sign(largest))[:, ::-1]

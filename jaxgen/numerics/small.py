@@ -1,13 +1,16 @@
 """Linear algebra on stacks of small matrices, shaped (..., k, k).
 
-Everything is elementwise, so it batches freely. Batched LAPACK is slow at these sizes and can deadlock on few cores.
-A matrix that is not positive definite gives NaN.
+Products and factors are elementwise, so they batch freely: batched LAPACK is slow at these sizes and can deadlock on
+few cores. A matrix that is not positive definite gives NaN.
 """
+
+import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 # Past these sizes, written-out arithmetic costs more to compile than it saves.
 UNROLLED_FACTOR = 3
@@ -100,41 +103,26 @@ def solve(a: Array, b: Array) -> Array:
 
 @jax.custom_jvp
 def eigh(a: Array) -> tuple[Array, Array]:
-    """Return eigenvalues in falling order and eigenvectors in columns, by cyclic Jacobi rotations.
+    """Return eigenvalues in falling order, and eigenvectors in columns with their largest entries positive.
 
-    Each vector's largest entry is positive. At tied eigenvalues the vectors' derivative leaves out the tied pair.
+    At tied eigenvalues the vectors' derivative leaves out the tied pair, where JAX's own is not finite.
     """
-    k = a.shape[-1]
-    vectors = jnp.zeros_like(a) + np.eye(k)
-    if k > 1:
-        firsts, seconds = (jnp.asarray(side) for side in np.triu_indices(k, 1))
-        sweeps = 1 if k == 2 else 5 + k.bit_length()
-
-        def rotate(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            return _rotate(*carry, firsts[count % len(firsts)], seconds[count % len(firsts)])
-
-        a, vectors = lax.fori_loop(0, sweeps * len(firsts), rotate, ((a + a.mT) / 2, vectors))
-    values = diagonal(a)
-    order = jnp.argsort(-values, axis=-1)
-    vectors = jnp.take_along_axis(vectors, order[..., None, :], axis=-1)
-    largest = jnp.take_along_axis(vectors, jnp.abs(vectors).argmax(-2, keepdims=True), axis=-2)
-    return jnp.take_along_axis(values, order, axis=-1), vectors * jnp.sign(largest)
+    if a.shape[-1] == 1:
+        return a[..., 0], jnp.ones_like(a)
+    # A CPU takes one matrix at a time, which cannot deadlock. A GPU takes the whole batch.
+    stacked = functools.partial(jnp.vectorize, signature="(k,k)->(k),(k,k)")
+    return lax.platform_dependent(a, cpu=stacked(sequential_vmap(_falling_eigh)), default=stacked(_falling_eigh))
 
 
-def _rotate(a: Array, vectors: Array, p: Array, q: Array) -> tuple[Array, Array]:
-    """Apply the plane rotation that sets a[p, q] to zero."""
-    gap, twice = a[..., q, q] - a[..., p, p], 2 * a[..., p, q]
-    size = jnp.abs(gap) + jnp.hypot(gap, twice)
-    tangent = (jnp.where(gap < 0, -twice, twice) / jnp.where(size == 0, 1.0, size))[..., None, None]
-    cos = lax.rsqrt(1 + tangent**2)
-    index = np.arange(a.shape[-1])
-
-    def on_columns(m: Array) -> Array:
-        first, second = m[..., :, p, None], m[..., :, q, None]
-        turned = jnp.where(index == p, first - tangent * second, tangent * first + second) * cos
-        return jnp.where((index == p) | (index == q), turned, m)
-
-    return on_columns(on_columns(a).mT), on_columns(vectors)
+def _falling_eigh(a: Array) -> tuple[Array, Array]:
+    if a.shape[-1] == 2:
+        values, vectors = jnp.linalg.eigh(a)
+    else:  # With the largest variances first, LAPACK keeps the digits of traits in small units, up to order 25.
+        order = jnp.argsort(-jnp.abs(diagonal(a)))
+        values, vectors = jnp.linalg.eigh(a[order][:, order])
+        vectors = vectors[jnp.argsort(order)]
+    largest = jnp.take_along_axis(vectors, jnp.abs(vectors).argmax(0, keepdims=True), axis=0)
+    return values[::-1], (vectors * jnp.sign(largest))[:, ::-1]
 
 
 @eigh.defjvp

@@ -21,8 +21,9 @@ NULL_PIVOT = 1e-11  # A pivot below this share of its variance is rounding error
 class Bartlett(NamedTuple):
     """The degrees of freedom of a k x k Wishart draw, as data: changing them compiles nothing.
 
-    A chi-square deviate is the quantile of a normal one, so a draw needs no rejection loop, which is slow under
-    `vmap`. The logarithm of that quantile is smooth, and a polynomial gives it to five digits or better.
+    A chi-square deviate is the quantile of a normal one. The logarithm of that quantile is smooth, and a polynomial
+    gives it to five digits or better. The rejection loop of `jax.random.chisquare` is slow under `vmap`, and makes a
+    nested bootstrap take over twice as long (`bench/speed_stand_ins.py`).
     """
 
     series: Array | np.ndarray  # (TERMS, k): log of each diagonal entry of U / sqrt(df), against a normal deviate
@@ -32,8 +33,8 @@ class Bartlett(NamedTuple):
 def normal_deviates(key: Array, shape: tuple[int, ...]) -> Array:
     """Draw standard normals from 2^23 equally likely values, which is far finer than any Monte Carlo error.
 
-    The key seeds SplitMix64 (Steele, Lea and Flood 2014). For a few deviates per key under `vmap`, that is several
-    times faster on a CPU than `jax.random.normal`.
+    The key seeds SplitMix64 (Steele, Lea and Flood 2014). With `jax.random.normal`, a nested bootstrap of
+    trajectories takes at least 1.3 times as long (`bench/speed_stand_ins.py`).
     """
     halves = jax.random.key_data(key).astype(jnp.uint64)
     counters = np.arange(1, math.prod(shape) + 1, dtype=np.uint64).reshape(shape)

@@ -55,7 +55,7 @@ def drift_loglik(
 
     `replicates` and whole `generations` describe the samples, in any order, and are static. Depth 0 is a missing
     sample. Each replicate starts from Jeffreys' prior at its first sample with reads, which adds nothing to the
-    likelihood. Binomial coefficients are left out.
+    likelihood. Binomial coefficients are left out. A count below 0 or above its depth gives NaN.
     """
     require_float64(s, ne, counts, depths)
     counts, depths = jnp.asarray(counts, float), jnp.asarray(depths, float)
@@ -92,7 +92,8 @@ def drift_loglik(
 
     stride, events = _schedule(replicates, generations)
     blank = _FilterState(jnp.array(0.5), jnp.array(0.125), jnp.array(False), jnp.array(0.0))
-    return jax.lax.scan(step, blank, events)[0].loglik
+    possible = jnp.where(((counts < 0) | (counts > depths)).any(), jnp.nan, 1.0)
+    return possible * jax.lax.scan(step, blank, events)[0].loglik
 
 
 def drift_fit(

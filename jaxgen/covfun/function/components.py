@@ -13,7 +13,6 @@ from jaxgen.core.limits import check_memory
 from jaxgen.covfun.maths.eigenanalysis import eigen, grid_eigen
 from jaxgen.covfun.maths.least_squares import surface
 from jaxgen.inference.uncertain import Uncertain, elementwise, ratio, transformed
-from jaxgen.numerics.algebra import LARGEST_SMALL_EIGEN
 from jaxgen.results.tables import tidy
 
 if TYPE_CHECKING:
@@ -96,8 +95,7 @@ def _components(function: "CovarianceFunction", ages: np.ndarray, count: int | N
         metric = np.diag(weights)
     else:
         metric = np.kron(np.eye(blocks), function.basis.gram())
-        batch = 1 if size > LARGEST_SMALL_EIGEN else None
-        values, vectors = transformed(eigen, function._uncertain, (metric,), batch=batch)
+        values, vectors = transformed(eigen, function._uncertain, (metric,))
         vectors, rows = vectors.linear(lambda all_of_them: all_of_them[..., :count]), function._rows(ages)
         functions = vectors.linear(lambda coefficients: rows @ coefficients)
     small = ROUNDING * np.abs(values.estimate).max()

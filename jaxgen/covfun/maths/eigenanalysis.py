@@ -9,7 +9,7 @@ from jax import Array
 from jaxgen.core.precision import require_float64
 from jaxgen.covfun.maths.least_squares import symmetric_design
 from jaxgen.numerics import small
-from jaxgen.numerics.algebra import falling_eigh, vech, vech_indices, whiten
+from jaxgen.numerics.algebra import vech, vech_indices, whiten
 
 
 class EigenvalueTest(NamedTuple):
@@ -29,7 +29,7 @@ def eigen(coefficients: Array, gram: Array) -> tuple[Array, Array]:
     require_float64(coefficients, gram)
     inverse_root = small.inverse_cholesky(gram)
     root = gram @ inverse_root.T
-    values, vectors = falling_eigh(root.T @ coefficients @ root)
+    values, vectors = small.eigh(root.T @ coefficients @ root)
     return values, inverse_root.T @ vectors
 
 
@@ -42,7 +42,7 @@ def grid_eigen(values: Array, weights: Array, between: Array | None = None) -> t
     """
     require_float64(values, weights, between)
     root = jnp.sqrt(weights)
-    eigenvalues, vectors = falling_eigh(root[:, None] * values * root)
+    eigenvalues, vectors = small.eigh(root[:, None] * values * root)
     if between is None:
         return eigenvalues, vectors / root[:, None]
     clear = jnp.abs(eigenvalues) > 1e-10 * jnp.abs(eigenvalues).max()

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxgen.core.precision import require_float64
-from jaxgen.numerics.algebra import falling_eigh, orthogonalise, triangle_side, vech_indices, whiten
+from jaxgen.numerics import small
+from jaxgen.numerics.algebra import orthogonalise, triangle_side, vech_indices, whiten
 
 
 class Regression(NamedTuple):
@@ -100,7 +101,7 @@ def bend(genetic: Array, phenotypic: Array, *, floor: Array | float = 0.0, gamma
     By default `gamma` is the least that lifts every root to `floor`. It is NaN if their mean is not above the floor.
     """
     require_float64(genetic, phenotypic)
-    roots = falling_eigh(whiten(phenotypic, whiten(phenotypic, genetic).T))[0]
+    roots = small.eigh(whiten(phenotypic, whiten(phenotypic, genetic).T))[0]
     lowest, mean = roots[-1], roots.mean()
     if gamma is None:
         needed = (floor - lowest) / jnp.where(mean > lowest, mean - lowest, 1.0)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxgen.core.checks import check_choice
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics import small
-from jaxgen.numerics.algebra import falling_eigh, orthogonalise, vech
+from jaxgen.numerics.algebra import orthogonalise, vech
 from jaxgen.numerics.optimise.implicit import optimum_tangent
 from jaxgen.numerics.optimise.newton import CONVERGED, NOT_FINITE, RUNNING, Derivatives, minimise
 
@@ -190,7 +190,7 @@ def _minimum(
     in_factor = parameters.pack(np.ones((k, k)), np.zeros((n, n))) > 0
 
     def search(last: _Round) -> _Round:
-        values, axes = falling_eigh(last.guess - jnp.diag(unused * (1 + jnp.abs(last.guess).sum())))
+        values, axes = small.eigh(last.guess - jnp.diag(unused * (1 + jnp.abs(last.guess).sum())))
         factor = jnp.diag(jnp.sqrt(jnp.maximum(values, SMALLEST_START / (1 + last.evaluations))))
         start = free * jnp.where(in_factor, parameters.pack(factor, np.zeros((n, n))), last.theta)
         terms = functools.partial(_terms, parameters, problem.turned(axes))

@@ -8,15 +8,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics import small
 from jaxgen.numerics.wishart import Bartlett, bartlett, bartlett_factor, normal_deviates, semidefinite_factor
-
-# Doubling lifts every eigenvalue above rounding error to near 1 or -1, and the last steps converge quadratically.
-SIGN_SLOPES = np.repeat([2.0, 1.5], [46, 6])
 
 
 class Strata(NamedTuple):
@@ -91,17 +88,6 @@ def draw_mean_squares(key: Array, components: Strata, design: HalfSibDesign) -> 
     return Strata(*(small.times_transpose(root, root) for root in roots))
 
 
-def _sign(matrix: Array) -> Array:
-    """Return the matrix sign function, by Newton-Schulz steps. Under `vmap` they beat an eigendecomposition by far."""
-
-    def step(x: Array, slope: Any) -> tuple[Array, None]:
-        x = slope * x - 4 / 27 * slope**3 * small.times(small.times(x, x), x)  # The cubic that peaks at 1.
-        return (x + x.mT) / 2, None
-
-    squares = (matrix**2).sum((-2, -1), keepdims=True)
-    return lax.scan(step, matrix * lax.rsqrt(jnp.where(squares > 0, squares, 1.0)), SIGN_SLOPES)[0]
-
-
 def clip(matrix: Array) -> Array:
     """Return the symmetric `matrix` (..., k, k) with its negative eigenvalues set to zero."""
     require_float64(matrix)
@@ -109,7 +95,9 @@ def clip(matrix: Array) -> Array:
     if matrix.shape[-1] == 1:
         return jnp.maximum(matrix, 0.0)
     if matrix.shape[-1] > 2:
-        product = small.times(_sign(matrix), matrix)
+        # As (M + sign(M) M) / 2, which keeps its derivative where eigenvalues tie.
+        values, vectors = small.eigh(matrix)
+        product = small.times(small.times_transpose(vectors * jnp.sign(values)[..., None, :], vectors), matrix)
         return matrix / 2 + (product + product.mT) / 4
     # The eigenvalues are middle +/- radius, and the result is linear in the matrix.
     first, second, cross = matrix[..., :1, :1], matrix[..., 1:, 1:], matrix[..., :1, 1:]

@@ -1,4 +1,8 @@
-"""Decimal text to float64, many cells at once. NumPy's own conversion gives the same values several times slower."""
+"""Decimal text to float64, many cells at once.
+
+NumPy's own conversion gives the same values, but a fit from a marker file then takes over 1.3 times as long
+(`bench/speed_stand_ins.py`). It also stops at the first cell that is not a number.
+"""
 
 import contextlib
 

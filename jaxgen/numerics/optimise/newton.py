@@ -177,7 +177,7 @@ def _secant_update(old: Minimum, new: Derivatives, secant: Array, step: Array, f
 def _newton_step(
     terms: Derivatives, secant: Array, free: Array, damping: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
-    """Return the step, its decrement, the secant still trusted, and a direction of negative curvature, with its size."""
+    """Return the step, its decrement, the secant still trusted, and a direction of negative curvature with its size."""
     eye, both = np.eye(len(free)), free[:, None] & free
     gradient = jnp.where(free, terms.gradient, 0.0)
     known = jnp.where(both, terms.information + terms.curvature, 0.0)
