@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxgen.core.errors import InputError
+from jaxgen.core.types import PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -24,7 +25,7 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def require_float64(*arrays: Any) -> None:
+def require_float64(*arrays: PyTree) -> None:
     """Refuse single precision in a pure kernel, where it would give plausible but wrong numbers."""
     kinds = [jnp.result_type(float), *(jnp.result_type(leaf) for leaf in jax.tree.leaves(arrays))]
     if any(jnp.issubdtype(kind, jnp.floating) and kind != jnp.float64 for kind in kinds):

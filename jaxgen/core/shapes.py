@@ -5,6 +5,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 T = TypeVar("T")
 
@@ -29,7 +30,7 @@ def _round_up(size: int, bits: int) -> int:
     return -(-size // unit) * unit
 
 
-def padded(array: np.ndarray, length: int, fill: float = 0, dtype: Any = None) -> np.ndarray:
+def padded(array: np.ndarray, length: int, fill: float = 0, dtype: DTypeLike | None = None) -> np.ndarray:
     """Return `array` lengthened along its first axis."""
     result = np.full((length, *array.shape[1:]), fill, dtype or array.dtype)
     result[: len(array)] = array

@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxgen.core.checks import check_level
 from jaxgen.core.limits import check_memory
+from jaxgen.core.types import AnyArray, PyTree
 from jaxgen.inference.delta import linearise, standard_error
 from jaxgen.inference.intervals import normal_quantile, percentile_interval
 from jaxgen.results.tables import Columns
@@ -75,7 +75,11 @@ def normal_draws(mean: np.ndarray, directions: np.ndarray, count: int, seed: int
 
 
 def transformed(
-    function: Callable[..., Sequence[Any]], value: Uncertain, args: tuple[Any, ...] = (), *, batch: int | None = None
+    function: Callable[..., Sequence[PyTree]],
+    value: Uncertain,
+    args: tuple[PyTree, ...] = (),
+    *,
+    batch: int | None = None,
 ) -> list[Uncertain]:
     """Apply a hashable JAX function of `value` and `args` that returns several arrays."""
     estimates, directions = _with_directions(function, (value.estimate,), _all_or_none([value.directions]), args)
@@ -90,7 +94,7 @@ def transformed(
     ]
 
 
-def elementwise(function: Callable[..., Any], *values: Uncertain) -> Uncertain:
+def elementwise(function: Callable[..., PyTree], *values: Uncertain) -> Uncertain:
     """Apply a function that uses arithmetic operators alone, so that NumPy and JAX both run it."""
     estimates = tuple(value.estimate for value in values)
     directions, draws = (_all_or_none([getattr(value, part) for value in values]) for part in ("directions", "draws"))
@@ -102,7 +106,7 @@ def elementwise(function: Callable[..., Any], *values: Uncertain) -> Uncertain:
         )
 
 
-def ratio(part: Any, whole: Any) -> Any:
+def ratio(part: AnyArray, whole: AnyArray) -> AnyArray:
     return part / whole
 
 
@@ -115,7 +119,9 @@ def _all_or_none(parts: list[np.ndarray | None]) -> tuple[np.ndarray, ...] | Non
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _with_directions(function: Callable[..., Any], at: tuple, directions: tuple | None, args: tuple) -> tuple[Any, Any]:
+def _with_directions(
+    function: Callable[..., PyTree], at: tuple, directions: tuple | None, args: tuple
+) -> tuple[PyTree, PyTree]:
     if directions is None:
         return function(*at, *args), None
     return linearise(lambda inputs: function(*inputs, *args), at, directions, axis=0)

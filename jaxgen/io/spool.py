@@ -35,7 +35,7 @@ class Spool:
     def shelves(self) -> list[int]:
         return sorted(self._shelves)
 
-    def add(self, item: Any, shelf: int = 0) -> None:
+    def add(self, item: object, shelf: int = 0) -> None:
         with self._plain_errors():
             self._shelves[shelf].append(self._file.seek(0, 2))
             pickle.dump(item, self._file, pickle.HIGHEST_PROTOCOL)

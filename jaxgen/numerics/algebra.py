@@ -1,7 +1,6 @@
 """Half-vectorisation and least squares. They are elementwise, and so safe under vmap, until a matrix is large."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxgen.core.errors import InputError
+from jaxgen.core.types import AnyArray
 from jaxgen.numerics import small
 
 # Above this order LAPACK is used, which should be mapped with `lax.map` and not with `vmap`.
@@ -29,12 +29,12 @@ def triangle_side(length: int) -> int:
     return size
 
 
-def vech(matrix: Any) -> Any:
+def vech(matrix: AnyArray) -> AnyArray:
     """Stack the lower triangle of (..., n, n) column by column: (11, 21, 31, 22, 32, 33)."""
     return matrix[..., *vech_indices(matrix.shape[-1])]
 
 
-def unvech(entries: Any) -> Any:
+def unvech(entries: AnyArray) -> AnyArray:
     """The symmetric (..., n, n) matrix whose `vech` is `entries`."""
     size = triangle_side(entries.shape[-1])
     place = np.zeros((size, size), int)

@@ -3,13 +3,16 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxgen.core.checks import check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit
+from jaxgen.core.types import AnyArray
 
 if TYPE_CHECKING:
     import jax
@@ -57,7 +60,7 @@ class Basis:
         ages, weights = self.quadrature(lo, hi)
         return weights @ self.values(ages)
 
-    def _evaluate(self, xp: Any, ages: Any) -> Any:
+    def _evaluate(self, xp: ModuleType, ages: AnyArray) -> AnyArray:
         lo, hi = self.domain
         if self.kind == "legendre":
             return _legendre_values(xp, 2 * (ages - lo) / (hi - lo) - 1, self.size)
@@ -76,9 +79,7 @@ def bspline(size: int, domain: Sequence[float], degree: int = 3, knots: Sequence
     They have `size - degree - 1` knots inside the domain, evenly spaced unless given. `knots` may also list its ends.
     """
     size, (lo, hi) = _checked_size(size), checked_domain(domain)
-    if not _is_whole(degree) or degree < 0:
-        raise InputError(f"The degree of a B-spline must be a whole number, 0 or more, not {degree!r}.")
-    degree = int(degree)
+    degree = check_whole("The degree of a B-spline", _as_int(degree), 0)
     if size <= degree:
         raise InputError(
             f"B-splines of degree {degree} need at least {degree + 1} functions, not {size}. "
@@ -142,18 +143,18 @@ def checked_ages(ages: ArrayLike, domain: tuple[float, float] | None, what: str 
     return array
 
 
-def _is_whole(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
+def _as_int(value: object) -> object:
+    """A basis takes 3.0 for 3."""
+    is_whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
+    return int(value) if is_whole else value  # type: ignore[call-overload]
 
 
 def _checked_size(size: int) -> int:
-    if not _is_whole(size) or size < 1:
-        raise InputError(f"A basis needs a whole number of functions, 1 or more, not {size!r}.")
-    check_limit("basis size", int(size))
-    return int(size)
+    check_limit("basis size", whole := check_whole("The number of basis functions", _as_int(size), 1))
+    return whole
 
 
-def _legendre_values(xp: Any, x: Any, size: int) -> Any:
+def _legendre_values(xp: ModuleType, x: AnyArray, size: int) -> AnyArray:
     """Bonnet's recurrence; the power series loses digits at high degree."""
     terms = [xp.ones_like(x), x]
     for j in range(1, size - 1):
@@ -161,7 +162,7 @@ def _legendre_values(xp: Any, x: Any, size: int) -> Any:
     return xp.stack(terms[:size], axis=-1) * np.sqrt(np.arange(size) + 0.5)
 
 
-def _bspline_values(xp: Any, ages: Any, edges: np.ndarray, degree: int) -> Any:
+def _bspline_values(xp: ModuleType, ages: AnyArray, edges: np.ndarray, degree: int) -> AnyArray:
     """The Cox-de Boor recurrence. The two end pieces are open, so the highest age belongs to the last."""
     t = ages[..., None]
     inner = edges[1:-1]

@@ -5,12 +5,11 @@ a thread's share of the columns is too wide: past an order of about 15,000 on tw
 """
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 SAFE_ORDER = 8192  # on two threads; it grows with the square root of their number
 
 
-def safe_threads(order: int) -> AbstractContextManager[Any]:
+def safe_threads(order: int) -> AbstractContextManager[object]:
     """Return a context in which a symmetric matrix of this order can be formed or factored."""
     if order <= SAFE_ORDER:
         return nullcontext()

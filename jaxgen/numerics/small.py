@@ -133,3 +133,8 @@ def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Arra
     tied = jnp.abs(gap) <= 1e-14 * jnp.abs(values).max(-1)[..., None, None]
     weights = jnp.where(tied, 0.0, 1 / jnp.where(tied, 1.0, gap))
     return (values, vectors), (diagonal(change), times(vectors, change * weights))
+
+
+def filled(entries: Array, mask: np.ndarray) -> Array:
+    """Return an array of zeros with `entries` in the true cells of `mask`, row by row."""
+    return jnp.concatenate([np.zeros(1), entries])[np.cumsum(mask, dtype=np.int32).reshape(mask.shape) * mask]

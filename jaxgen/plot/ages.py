@@ -64,12 +64,14 @@ def function_variances(result: Any, ax: "Axes") -> None:
     style.name_axes(ax, subject.axis, "Variance", _pointwise("Variance", table, subject.level))
 
 
-def covariance(result: Any, ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: Any = None) -> None:
+def covariance(
+    result: Any, ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: Sequence[str] | None = None
+) -> None:
     _surface(_subject(result, term), ax, trait, pair, "Covariance")
 
 
 def correlation(
-    result: Any, ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: Any = None
+    result: Any, ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: Sequence[str] | None = None
 ) -> None:
     _surface(_subject(result, term), ax, trait, pair, "Correlation")
 
@@ -159,7 +161,7 @@ def gradient_density(result: "GradientDensity", ax: "Axes") -> None:
     style.name_axes(ax, "Age", "Selection gradient per unit of age", _pointwise("Selection", table, style.LEVEL))
 
 
-def _surface(subject: _Subject, ax: "Axes", trait: str | None, pair: Any, quantity: str) -> None:
+def _surface(subject: _Subject, ax: "Axes", trait: str | None, pair: Sequence[str] | None, quantity: str) -> None:
     traits, ages = subject.function.traits, subject.ages
     if trait is not None and pair is not None:
         raise InputError("Give one trait or a pair of them, not both.")

@@ -1,5 +1,6 @@
 """How firmly the data hold an estimate or a model: bootstrap distributions, profiles and AIC."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +25,7 @@ def distribution(
     quantity: Any = None,
     term: str | None = None,
     trait: str | None = None,
-    pair: Any = None,
+    pair: Sequence[str] | None = None,
 ) -> None:
     from jaxgen.reml.resampling.intervals import summarise
 
@@ -103,7 +104,7 @@ def _between(values: np.ndarray, statistics: np.ndarray, estimate: float) -> tup
 
 
 def _replicates(
-    result: "Bootstrap", quantity: str | None, term: str | None, trait: str | None, pair: Any
+    result: "Bootstrap", quantity: str | None, term: str | None, trait: str | None, pair: Sequence[str] | None
 ) -> tuple[str, np.ndarray]:
     """Return a quantity's name, and its value at the fit and then at each converged replicate."""
     from jaxgen.reml.resampling.intervals import describe_replicates

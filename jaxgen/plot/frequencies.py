@@ -1,5 +1,6 @@
 """Selection at one locus: allele paths over their counts, fitnesses and likelihood ridges."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -60,7 +61,7 @@ def intervals(result: "Profile", ax: "Axes") -> None:
     style.name_axes(ax, "Quantity", "Value", style.with_limits("Estimates", ends, result.level, "profile"))
 
 
-def ridge(result: "AlleleFit", ax: "Axes", *, pair: Any = None) -> None:
+def ridge(result: "AlleleFit", ax: "Axes", *, pair: Sequence[str] | None = None) -> None:
     kept: Any = result.analyses.get("surface")
     if pair is not None or kept is None:
         kept = alleles.surface(result, *(() if pair is None else style.two_of(pair, "quantities")))
@@ -106,7 +107,7 @@ def _paths(ax: "Axes", alleles: tuple[str, ...], generations: np.ndarray, paths:
     return entries
 
 
-def _wilson(share: Any, size: Any) -> tuple[Any, Any]:
+def _wilson(share: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Binomial limits that stay within 0 and 1 (Wilson 1927)."""
     weight = style.Z**2 / size
     centre, reach = share + weight / 2, np.sqrt(weight * share * (1 - share) + weight**2 / 4)

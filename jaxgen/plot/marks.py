@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgen.core.errors import InputError
 from jaxgen.plot import style
@@ -12,18 +13,19 @@ from jaxgen.plot.style import BLUE, GREY, RED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 MOST_AS_VECTORS = 3000  # More points than this make a PDF slow to open.
 
 
-def band(ax: "Axes", x: Any, estimate: Any, lower: Any, upper: Any, number: int = 0) -> Any:
+def band(ax: "Axes", x: ArrayLike, estimate: ArrayLike, lower: Any, upper: Any, number: int = 0) -> "Line2D":
     """Draw the line of series `number`, over its limits where it has them."""
     if lower is not None:
         ax.fill_between(x, lower, upper, color=style.colour(number), alpha=0.18, linewidth=0)
     return ax.plot(x, estimate, color=style.colour(number), linestyle=style.dashes(number))[0]
 
 
-def bands_by_age(ax: "Axes", table: pd.DataFrame, names: Any) -> style.Entries:
+def bands_by_age(ax: "Axes", table: pd.DataFrame, names: ArrayLike) -> style.Entries:
     """Draw a band for each distinct value of `names`, which has one for each row."""
     return [
         (band(ax, rows["age"], rows["estimate"], rows["lower"], rows["upper"], number), name)
@@ -31,7 +33,7 @@ def bands_by_age(ax: "Axes", table: pd.DataFrame, names: Any) -> style.Entries:
     ]
 
 
-def bars(ax: "Axes", x: Any, estimate: Any, lower: Any, upper: Any, number: int = 0) -> Any:
+def bars(ax: "Axes", x: Any, estimate: Any, lower: Any, upper: Any, number: int = 0) -> "Line2D":
     """Draw points with their limits. A percentile interval need not hold its estimate, so `errorbar` will not do."""
     # One broken line and not `vlines`, which a legend does not keep clear of.
     ends = np.column_stack([lower, upper, np.full(len(x), np.nan)])
@@ -51,7 +53,7 @@ def grouped_bars(ax: "Axes", names: Sequence[object], series: Sequence[Sequence[
     return drawn
 
 
-def ranked_bars(ax: "Axes", names: Sequence[object], values: Any, longest: int = 40) -> Any:
+def ranked_bars(ax: "Axes", names: Sequence[object], values: ArrayLike, longest: int = 40) -> Any:
     """Draw horizontal bars, the first at the top."""
     drawn = ax.barh(np.arange(len(names)), values, color=np.where(np.asarray(values) < 0, RED, BLUE), height=0.65)
     style.name_ticks(ax.yaxis, names, longest=longest)
@@ -64,12 +66,12 @@ def zero_line(ax: "Axes") -> None:
     ax.axhline(0, color=GREY, linewidth=0.6, zorder=0)
 
 
-def dots(ax: "Axes", x: Any, y: Any, colour: str = BLUE, alpha: float = 0.6) -> Any:
+def dots(ax: "Axes", x: Any, y: Any, colour: str = BLUE, alpha: float = 0.6) -> "Line2D":
     many = len(x) > MOST_AS_VECTORS
     return ax.plot(x, y, "o", markersize=2.5 if many else 4, color=colour, alpha=alpha, mew=0, rasterized=many)[0]
 
 
-def scree(ax: "Axes", estimate: Any, lower: Any, upper: Any) -> None:
+def scree(ax: "Axes", estimate: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
     estimate = np.asarray(estimate)
     places = np.arange(1, len(estimate) + 1)
     ax.plot(places, estimate, color=BLUE, linewidth=0.8, alpha=0.5)

@@ -1,6 +1,7 @@
 """Evolutionary trajectories, with their regions."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def path(result: "Trajectory", ax: "Axes", *, trait: str | None = None) -> None:
     style.name_axes(ax, "Generation", "Mean", title)
 
 
-def ellipses(result: "Trajectory", ax: "Axes", *, pair: Any = None) -> None:
+def ellipses(result: "Trajectory", ax: "Axes", *, pair: Sequence[str] | None = None) -> None:
     names = result.characters[:2] if pair is None else style.two_of(pair, "characters")
     i, j = (style.place_of(name, result.characters, "character") for name in names)
     last, steps = len(result.path) - 1, np.diff(result.path, axis=0, prepend=result.path[:1])

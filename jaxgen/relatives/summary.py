@@ -1,12 +1,12 @@
 """A checked pedigree with its inbreeding, as a result."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import Json
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.relatives.pedigree import both_roles, read_pedigree
 from jaxgen.results.base import Result
@@ -70,7 +70,7 @@ class PedigreeSummary(Result):
         frame = pd.DataFrame({"generation": self.generation, "f": self.inbreeding}).groupby("generation")["f"]
         return frame.agg(individuals="size", mean_inbreeding="mean", max_inbreeding="max")
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return self._counts() | {
             "mean_inbreeding": self.inbreeding.mean(),
             "max_inbreeding": self.inbreeding.max(),

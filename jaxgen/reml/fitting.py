@@ -50,11 +50,11 @@ def fit(
     groups: str | None = None,
     blend: float = BLEND,
     tune: bool = True,
-    covariances: "CovarianceSource | Fit | None" = None,
+    covariances: CovarianceSource | Fit | None = None,
     structures: Mapping[str, Structure] | None = None,
     penalty: bool | float = False,
     engine: str = "auto",
-    start: "CovarianceSource | Fit | None" = None,
+    start: CovarianceSource | Fit | None = None,
     starts: int | None = None,
     max_evaluations: int = MAX_EVALUATIONS,
     checkpoint: FilePath | None = None,
@@ -105,10 +105,10 @@ def likelihood(
     formula: str,
     data: Source,
     *,
-    covariances: Any = None,
+    covariances: CovarianceSource | Fit | None = None,
     structures: Mapping[str, Structure] | None = None,
     engine: str = "auto",
-    start: Any = None,
+    start: CovarianceSource | Fit | None = None,
     read: ReadOptions | None = None,
     **relatives: Any,
 ) -> Likelihood:
@@ -170,7 +170,7 @@ def solve(
         phenotypic=found.phenotypic,
         fixed=fixed,
         variance_curve=found.variance_curve,
-        penalty=0.0 if problem.penalty is None else float(problem.penalty.strength),
+        penalty=float(getattr(problem.penalty, "strength", 0.0)),
         starts={name: -float(optimum.evaluation.deviance) / 2 for name, optimum in optima.items()},
         notes=(*model.notes, *_notes(problem, starts)),
         signature=_signature(problem),
@@ -181,14 +181,16 @@ def solve(
     )
 
 
-def given_covariances(source: Any, model: Model, read: ReadOptions | None) -> dict[str, np.ndarray]:
+def given_covariances(
+    source: CovarianceSource | Fit | None, model: Model, read: ReadOptions | None
+) -> dict[str, np.ndarray]:
     """Return term -> matrix from a TOML file, a dict, a fit or a saved fit. A fit's other terms are ignored."""
     if source is None:
         return {}
     if isinstance(source, str | os.PathLike) and zipfile.is_zipfile(source):
-        source = load(source)
-        if not isinstance(source, Fit):
-            raise InputError(f"Covariances can come from a saved REML fit, but not from a {type(source).__name__}.")
+        if not isinstance(saved := load(source), Fit):
+            raise InputError(f"Covariances can come from a saved REML fit, but not from a {type(saved).__name__}.")
+        source = saved
     if isinstance(source, Fit):
         source = {name: matrix for name, matrix in source.covariances.items() if name in block_names(model)}
     return read_covariances(source, terms=block_names(model), read=read)

@@ -25,7 +25,7 @@ from jaxgen._version import __version__
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.core.messages import quoted
-from jaxgen.core.types import FilePath
+from jaxgen.core.types import FilePath, Json
 from jaxgen.io.output import atomic_write
 from jaxgen.results.registry import class_of, kind_of, stored_fields
 
@@ -106,7 +106,7 @@ def _check_size(archive: zipfile.ZipFile, path: FilePath) -> None:
     check_memory(sum(m.file_size for m in members), f"the result in {path}", "Open it on a larger machine.")
 
 
-def _pack(value: Any, archive: zipfile.ZipFile) -> Any:
+def _pack(value: object, archive: zipfile.ZipFile) -> Any:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -130,7 +130,7 @@ def _pack(value: Any, archive: zipfile.ZipFile) -> Any:
     raise TypeError(f"A {type(value).__name__} cannot be saved.")
 
 
-def _pack_array(array: np.ndarray, archive: zipfile.ZipFile) -> dict[str, Any]:
+def _pack_array(array: np.ndarray, archive: zipfile.ZipFile) -> Json:
     stem = f"arrays/{len(archive.filelist)}"
     if array.dtype.kind in "OUT":
         archive.writestr(f"{stem}.json", json.dumps(array.ravel().tolist(), allow_nan=False))
@@ -144,7 +144,7 @@ def _pack_array(array: np.ndarray, archive: zipfile.ZipFile) -> dict[str, Any]:
     return {"array": f"{stem}.npy"}
 
 
-def _unpack(node: Any, archive: zipfile.ZipFile) -> Any:
+def _unpack(node: object, archive: zipfile.ZipFile) -> Any:
     match node:
         case list():
             return tuple(_unpack(item, archive) for item in node)

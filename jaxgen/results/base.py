@@ -4,15 +4,18 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxgen._version import __version__
-from jaxgen.core.types import FilePath
+from jaxgen.core.types import FilePath, Json
 from jaxgen.results import archive
 from jaxgen.results.registry import kind_of
 from jaxgen.results.report import ReportTable, as_html, as_text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -31,7 +34,7 @@ class Result:
         object.__setattr__(self, "warnings", tuple(self.warnings))
         _freeze_fields(self)
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         """Return this kind's own JSON keys."""
         raise NotImplementedError
 
@@ -41,10 +44,10 @@ class Result:
 
     @property
     def _finished(self) -> bool:
-        """False if the work did not converge."""
-        return True
+        """False if the work did not converge. By default, the field `converged` if there is one."""
+        return bool(getattr(self, "converged", True))
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """Return what `--json` prints: plain Python values, with None for a value that does not exist."""
         heading = {"format": kind_of(type(self)), "version": __version__}
         return plain(heading | self._summary() | {"warnings": self.warnings, "seconds": self.seconds})
@@ -53,7 +56,7 @@ class Result:
         """Write the whole result to one file, which `jaxgen.load` and `jaxgen show` open."""
         archive.save(self, path)
 
-    def plot(self, kind: str | None = None, ax: Any = None, **options: Any) -> Any:
+    def plot(self, kind: str | None = None, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the result, on the Matplotlib axes `ax` if given. `kind` picks among its pictures."""
         from jaxgen.plot import plot  # The one import that points up, as in pandas.
 
@@ -66,7 +69,7 @@ class Result:
         return as_html(self._report(), self.warnings)
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Turn arrays, tuples and NumPy scalars into what JSON can hold. NaN and infinity become None."""
     if value is None or isinstance(value, bool):
         return value
@@ -95,7 +98,7 @@ def _freeze_fields(record: Any) -> None:
             object.__setattr__(record, entry.name, _frozen(getattr(record, entry.name)))
 
 
-def _frozen(value: Any) -> Any:
+def _frozen(value: object) -> object:
     if isinstance(value, np.ndarray):
         if value.flags.writeable:
             value = value.view()  # The caller's own array stays writeable.

@@ -139,7 +139,7 @@ def _columns(block: ReportTable) -> tuple[list[_Column], list[_Column]]:
     return labels, columns
 
 
-def _column(name: Any, values: Any, digits: int | None) -> _Column:
+def _column(name: object, values: Any, digits: int | None) -> _Column:
     items = [None if absent else item for item, absent in zip(values.tolist(), values.isna(), strict=True)]
     items = [item.item() if isinstance(item, np.generic) else item for item in items]
     present = [item for item in items if item is not None]
@@ -151,13 +151,13 @@ def _column(name: Any, values: Any, digits: int | None) -> _Column:
     return _Column(printable(heading), [_cell(item, sizes[len(sizes) // 2], digits) for item in items], numeric)
 
 
-def _is_number(item: Any) -> bool:
+def _is_number(item: object) -> bool:
     if isinstance(item, str):  # A number that the result wrote itself lines up like the others.
         return item in ("", _ABSENT) or item.lstrip("<>+-").replace(",", "").replace(".", "", 1)[:2].isdecimal()
     return isinstance(item, int | float) and not isinstance(item, bool)
 
 
-def _cell(item: Any, typical: float, digits: int | None) -> str:
+def _cell(item: object, typical: float, digits: int | None) -> str:
     if item is None:
         return _ABSENT
     if isinstance(item, bool):

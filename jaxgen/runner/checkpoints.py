@@ -13,12 +13,13 @@ import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import jax
 import numpy as np
 
 from jaxgen.core.errors import InputError
+from jaxgen.core.types import FilePath, PyTree
 
 FORMAT = "jaxgen.checkpoint/1"
 PART = re.compile(r"(\d+)-(\d+)\.npz")
@@ -30,7 +31,7 @@ BLOCK = 2**16
 class Checkpoint:
     """The checkpoint of the job with these `inputs`. Opening makes it, or checks that it is this job's."""
 
-    def __init__(self, path: str | os.PathLike[str], inputs: Any) -> None:
+    def __init__(self, path: FilePath, inputs: PyTree) -> None:
         self.path = Path(path)
         exact, sketches = _fingerprint(inputs)
         job = self.path / "job.json"
@@ -110,7 +111,7 @@ def _write_whole(path: Path, write: Callable[[BinaryIO], object]) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def _fingerprint(inputs: Any) -> tuple[str, list[list[float]]]:
+def _fingerprint(inputs: PyTree) -> tuple[str, list[list[float]]]:
     """Return a hash of all that is discrete, and for each real array its length and two projections."""
     digest = hashlib.sha256()
     sketches = []

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxgen.core.limits import available_memory, check_memory
+from jaxgen.core.types import PyTree
 
 MIB = 2**20
 CPU_BATCH_BYTES = 4 * MIB  # A CPU is fastest while a batch stays in its cache.
@@ -25,7 +25,7 @@ AXIS = "replicates"
 class ChunkShape:
     """The fixed shape of a chunk. It does not depend on the number of items, so one compile serves every count."""
 
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     batch: int  # the width of the vmap
     batches: int  # the most that one device runs in one call
 
@@ -68,27 +68,27 @@ def _power_of_two(most: int, cap: int) -> int:
 
 
 @functools.lru_cache(maxsize=64)
-def chunk_program(function: Callable[..., Any], chunking: ChunkShape) -> Any:
+def chunk_program(function: Callable[..., PyTree], chunking: ChunkShape) -> Callable[..., PyTree]:
     """Return the jitted `(live, items, args) -> results` for one chunk.
 
     `items` and `results` have `layout.slots` rows per device. Device d runs its first `live[d]` batches only.
     """
 
-    def one_batch(items: Any, args: Any) -> Any:
+    def one_batch(items: PyTree, args: PyTree) -> PyTree:
         if chunking.batch == 1:
             result = function(jax.tree.map(lambda leaf: leaf[0], items), *args)
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
         return jax.vmap(lambda item: function(item, *args))(items)
 
-    def on_one_device(live: jax.Array, items: Any, args: Any) -> Any:
+    def on_one_device(live: jax.Array, items: PyTree, args: PyTree) -> PyTree:
         traced_once = jax.jit(one_batch)
 
-        def rows(index: Any) -> Any:
+        def rows(index: jax.Array | int) -> PyTree:
             return jax.tree.map(
                 lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * chunking.batch, chunking.batch), items
             )
 
-        def fill(index: jax.Array, results: Any) -> Any:
+        def fill(index: jax.Array, results: PyTree) -> PyTree:
             return jax.tree.map(
                 lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, index * chunking.batch, 0),
                 results,
@@ -113,7 +113,7 @@ def chunk_program(function: Callable[..., Any], chunking: ChunkShape) -> Any:
 class Chunks:
     """Starts chunks of one job and fetches their results. `args` go to the devices once."""
 
-    def __init__(self, function: Callable[..., Any], items: Any, args: Any, chunking: ChunkShape) -> None:
+    def __init__(self, function: Callable[..., PyTree], items: PyTree, args: PyTree, chunking: ChunkShape) -> None:
         self.chunking = chunking
         self._program = chunk_program(function, chunking)
         self._items = items
@@ -122,7 +122,7 @@ class Chunks:
             args, NamedSharding(chunking.mesh, PartitionSpec()) if several else chunking.devices[0]
         )
 
-    def start(self, first: int, stop: int) -> Any:
+    def start(self, first: int, stop: int) -> PyTree:
         """Set the devices to work on items `first` to `stop`, and return without waiting."""
         chunking = self.chunking
         counts = chunking.deal(stop - first)
@@ -141,7 +141,7 @@ class Chunks:
 
         return self._program(live, jax.tree.map(padded, self._items), self._args)
 
-    def fetch(self, started: Any, into: list[np.ndarray], first: int, stop: int) -> None:
+    def fetch(self, started: PyTree, into: list[np.ndarray], first: int, stop: int) -> None:
         """Wait for a chunk, and copy its leaves to rows `first` to `stop` of `into`."""
         counts = self.chunking.deal(stop - first)
         starts = first + np.cumsum([0, *counts])

@@ -4,12 +4,10 @@ Work is cut three ways. Each process of a `jax.distributed` job takes one block 
 each spread over its devices by `shard_map`. A device loops over the batches of its share, and a batch is one `vmap`.
 """
 
-import os
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,6 +16,7 @@ from jaxgen.core.checks import check_seed, check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
 from jaxgen.core.progress import Bar, progress, show_progress
+from jaxgen.core.types import FilePath, PyTree
 from jaxgen.runner import cluster
 from jaxgen.runner.checkpoints import Checkpoint
 from jaxgen.runner.chunks import Chunks, plan_chunks
@@ -29,17 +28,17 @@ SECONDS_BETWEEN_MEETINGS = 10.0  # Processes meet this often, so that none waits
 
 
 def run_replicates(
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     count: int,
     *,
     seed: int | jax.Array,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     bytes_each: int = DEFAULT_BYTES_EACH,
     chunk: int | None = None,
     batch: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     description: str = "",
-) -> Any:
+) -> PyTree:
     """Return `function(key, *args)` for `count` keys, as a pytree of NumPy arrays with leading axis `count`.
 
     Replicate i gets `fold_in(jax.random.key(seed), i)`, whatever the count, chunk, devices or processes. So a
@@ -56,16 +55,16 @@ def run_replicates(
 
 
 def run_batched(
-    function: Callable[..., Any],
-    items: Any,
+    function: Callable[..., PyTree],
+    items: PyTree,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[PyTree, ...] = (),
     bytes_each: int = DEFAULT_BYTES_EACH,
     chunk: int | None = None,
     batch: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     description: str = "",
-) -> Any:
+) -> PyTree:
     """Return `function(item, *args)` along the leading axis of the pytree `items`, stacked in NumPy arrays.
 
     Args:
@@ -90,30 +89,30 @@ def run_batched(
 
 @dataclass(frozen=True)
 class _WithKey:
-    function: Callable[..., Any]
-    generator: Any
+    function: Callable[..., PyTree]
+    generator: object
 
-    def __call__(self, index: jax.Array, words: jax.Array, *args: Any) -> Any:
+    def __call__(self, index: jax.Array, words: jax.Array, *args: PyTree) -> PyTree:
         return self.function(jax.random.fold_in(jax.random.wrap_key_data(words, impl=self.generator), index), *args)
 
 
 @dataclass(frozen=True, eq=False)
 class _Job:
-    function: Callable[..., Any]
-    items: Any
-    args: tuple[Any, ...]
+    function: Callable[..., PyTree]
+    items: PyTree
+    args: tuple[PyTree, ...]
     label: str = ""
 
 
 def _run(
     job: _Job,
-    identity: Any,
+    identity: PyTree,
     bytes_each: int,
     chunk: int | None,
     batch: int | None,
-    path: str | os.PathLike[str] | None,
+    path: FilePath | None,
     description: str,
-) -> Any:
+) -> PyTree:
     for what, value in (("The chunk size", chunk), ("The batch size", batch)):
         if value is not None:
             check_whole(what, value, 1, 2**32)
@@ -173,7 +172,7 @@ def _compute(
     size = min(chunk, largest) if chunk else smallest
     for first, stop in gaps:
         saved = done = queued = first
-        running: list[tuple[Any, int]] = []
+        running: list[tuple[PyTree, int]] = []
         saved_at = ended_at = time.monotonic()
         try:
             while done < stop:

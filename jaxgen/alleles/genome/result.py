@@ -1,12 +1,12 @@
 """The result of a genome scan. Its size does not grow with the genome, unless it was asked to keep every row."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgen.core.errors import InputError
+from jaxgen.core.types import Json
 from jaxgen.results.base import Result
 from jaxgen.results.report import ReportTable
 
@@ -86,7 +86,7 @@ class Scan(Result):
     def _finished(self) -> bool:
         return self.ne_converged and self.not_converged <= 0.01 * self.tested
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         names = ("loci", "ne", "skipped", "tested", "at_edge", "not_converged", "ne_se", "ne_loci", "ne_apart")
         names += ("inflation", "significant", "h", "min_frequency", "calibrated", "out")  # type: ignore[assignment]
         top = self.top().to_dict("records")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxgen.alleles.read.sites import Sites
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import quoted
 from jaxgen.core.progress import show_progress
+from jaxgen.core.types import PyTree
 from jaxgen.runner.replicates import run_batched
 
 TESTED = ("ok", "edge", "not_converged")
@@ -62,7 +63,9 @@ class Schedule:
         """Each locus's neutral log-likelihood, and its slope in log Ne."""
         return self._run(_score_locus, counts, depths, ne, 0.5)
 
-    def _run(self, kernel: Callable[..., Any], counts: np.ndarray, depths: np.ndarray, ne: Any, h: float) -> Any:
+    def _run(
+        self, kernel: Callable[..., PyTree], counts: np.ndarray, depths: np.ndarray, ne: PyTree, h: float
+    ) -> PyTree:
         items = counts.astype(np.int32), depths.astype(np.int32), np.broadcast_to(np.float64(ne), len(counts))
         function = _OnSchedule(kernel, self.replicates, self.generations)
         with show_progress(False):
@@ -72,16 +75,16 @@ class Schedule:
 
 @dataclass(frozen=True)
 class _OnSchedule:
-    kernel: Callable[..., Any]
+    kernel: Callable[..., PyTree]
     replicates: tuple[int, ...]
     generations: tuple[int, ...]
 
-    def __call__(self, item: tuple[Array, Array, Array], pool_sizes: Array, h: Array) -> Any:
+    def __call__(self, item: tuple[Array, Array, Array], pool_sizes: Array, h: Array) -> PyTree:
         counts, depths = effective_counts(item[0], item[1], pool_sizes)
         return self.kernel(item[2], counts, depths, replicates=self.replicates, generations=self.generations, h=h)
 
 
-def _score_locus(ne: Array, counts: Array, depths: Array, **design: Any) -> tuple[Array, Array]:
+def _score_locus(ne: Array, counts: Array, depths: Array, **design: PyTree) -> tuple[Array, Array]:
     return jax.jvp(lambda size: drift_loglik(0.0, size, counts, depths, **design), (ne,), (ne,))
 
 

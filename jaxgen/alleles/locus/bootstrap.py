@@ -1,7 +1,6 @@
 """The parametric bootstrap of one locus, with or without drift."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from jaxgen.alleles.read import arguments
 from jaxgen.core.checks import check_number, check_replicates, check_seed
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import Json
 from jaxgen.inference.intervals import percentile_interval
 from jaxgen.inference.p_values import simulated_p
 from jaxgen.results.base import Result
@@ -49,7 +49,7 @@ class Bootstrap(Result):
     def _finished(self) -> bool:
         return bool(self.converged.mean() >= 0.9)
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return {
             "replicates": len(self.draws),
             "converged_replicates": self.converged.sum(),

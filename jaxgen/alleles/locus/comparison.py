@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import Json
 from jaxgen.results.base import Result
 from jaxgen.results.report import ReportTable
 
@@ -38,7 +38,7 @@ class ModelComparison(Result):
     def _finished(self) -> bool:
         return bool(self.columns["converged"].all())
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return {"fits": pd.DataFrame(self.columns).to_dict("records"), "chosen": self.chosen}
 
     def _report(self) -> list[str | ReportTable]:
@@ -72,11 +72,7 @@ class PopulationComparison(Result):
     test: ChiSquare
     converged: bool
 
-    @property
-    def _finished(self) -> bool:
-        return self.converged
-
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         names = ("method", "alleles", "populations", "fitness", "se", "separate", "loglik", "test", "converged")
         return {name: getattr(self, name) for name in names}
 

@@ -5,10 +5,7 @@ data, so models of one size share a compiled program.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,25 +15,25 @@ from jaxgen.alleles.read import arguments
 from jaxgen.core.checks import check_number
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
+from jaxgen.core.shapes import pytree, static
 
 NAMES = ("general", "additive", "multiplicative", "dominant", "recessive")
 FIXED_H, CUSTOM = "fixed h", "custom"
 FitnessFunction = Callable[[dict[str, Array], Array, Array], Array]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class FitnessModel:
     """W = basis @ values, or their outer product, or a user's `function` of the parameters called `names`.
 
     `contrast` (2, 2, K) writes s and h as ratios of sums over the K genotypes.
     """
 
-    basis: Any
-    is_product: Any
-    contrast: Any
-    function: FitnessFunction | None = field(default=None, metadata={"static": True})
-    names: tuple[str, ...] = field(default=(), metadata={"static": True})
+    basis: np.ndarray
+    is_product: np.ndarray
+    contrast: np.ndarray
+    function: FitnessFunction | None = static(default=None)
+    names: tuple[str, ...] = static(default=())
 
     @property
     def k(self) -> int:
@@ -78,7 +75,7 @@ class FitnessModel:
         return values / max(values.mean(), 1e-300)
 
 
-def model_name(model: Any, h: float | None) -> str:
+def model_name(model: object, h: float | None) -> str:
     if callable(model):
         name = CUSTOM
     elif (name := "general" if model is None else str(model).lower()) not in NAMES:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +19,7 @@ from jaxgen.core.checks import check_number, check_replicates
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import Json
 from jaxgen.inference.delta import from_information_root
 from jaxgen.inference.intervals import percentile_interval
 from jaxgen.results.base import Result
@@ -79,7 +79,7 @@ class Design(Result):
             table[["simulated se", "2.5%", "97.5%"]] = np.column_stack([found.se, found.lower, found.upper])
         return table
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         names = ("alleles", "model", "fitness", "se", "covariance", "parameters", "identifiability", "alpha")
         summary = {name: getattr(self, name) for name in (*names, "noncentrality", "power", "simulated")}
         return summary | {"genotypes": models.genotypes(self.alleles)}

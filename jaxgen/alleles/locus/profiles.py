@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import Json
 from jaxgen.inference.intervals import normal_quantile
 from jaxgen.inference.profile import LimitSearch, ProfilePoint
 from jaxgen.results.base import Result
@@ -39,7 +39,7 @@ class Profile(Result):
     def _finished(self) -> bool:
         return not np.isnan([self.lower, self.upper]).any()
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return {"level": self.level, "intervals": self.table().to_dict("index")}
 
     def _report(self) -> list[str | ReportTable]:
@@ -60,7 +60,7 @@ class Surface(Result):
     estimate: np.ndarray
     maximum: float
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return {name: getattr(self, name) for name in ("names", "x", "y", "loglik", "estimate", "maximum")}
 
     def _report(self) -> list[str | ReportTable]:

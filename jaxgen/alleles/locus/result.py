@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from jaxgen.alleles.locus.stability import Equilibrium
 from jaxgen.alleles.maths.likelihood import genotype_index
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
+from jaxgen.core.types import Json
 from jaxgen.inference.delta import SamplingError
 from jaxgen.results.base import Result
 from jaxgen.results.report import ReportTable
@@ -183,7 +183,7 @@ class AlleleFit(Result):
     def _finished(self) -> bool:
         return self.converged and all(part._finished for part in self.analyses.values())
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         names = (
             *("locus", "alleles", "model", "focal", "converged", "loglik", "n_parameters", "aic", "fitness", "se"),
             *("genotypes", "covariance", "parameters", "start", "start_se", "no_selection", "wald", "goodness_of_fit"),

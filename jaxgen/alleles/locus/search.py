@@ -4,8 +4,8 @@ A point is the model's values, followed by the logits of any estimated starts. T
 values as squares, so a fitness can reach 0 but not pass it.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jax import Array
 from jaxgen.alleles.locus.models import FitnessModel
 from jaxgen.alleles.maths.likelihood import log_slopes, multinomial_loglik
 from jaxgen.alleles.maths.recursion import frequency_path
+from jaxgen.core.shapes import pytree, static
+from jaxgen.core.types import Leaf
 from jaxgen.numerics.optimise import newton
 from jaxgen.numerics.optimise.ridges import Tangent, follow_ridge
 from jaxgen.runner.replicates import run_batched
@@ -26,16 +28,15 @@ CPU_BATCH = 32  # Narrow batches wait less, and one width lets a fit and its boo
 FIT_TOLERANCE, REFIT_TOLERANCE = 1e-10, 1e-6
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class LocusProblem:
     """A model on a grid of `times` (T,), for G paths. `starts` (G, k) are known, or else only give the shape."""
 
     model: FitnessModel
-    times: Any
-    starts: Any
-    generations: int = field(metadata={"static": True})
-    estimates_start: bool = field(metadata={"static": True})
+    times: Leaf
+    starts: Leaf
+    generations: int = static()
+    estimates_start: bool = static()
 
     @property
     def start_size(self) -> int:
@@ -84,23 +85,23 @@ class LocusProblem:
 class SoftConstraint(NamedTuple):
     """Quadratic penalties that hold the quantities at `places` (m,) to `targets` (m,), for a profile likelihood."""
 
-    places: Any
-    targets: Any
-    stiffness: Any
+    places: Leaf
+    targets: Leaf
+    stiffness: Leaf
 
 
 class Maximum(NamedTuple):
-    point: Any
-    loglik: Any
-    status: Any
-    quantities: Any
-    frequencies: Any
+    point: Leaf
+    loglik: Leaf
+    status: Leaf
+    quantities: Leaf
+    frequencies: Leaf
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> np.ndarray:
         return self.status == newton.CONVERGED
 
-    def take(self, rows: Any) -> "Maximum":
+    def take(self, rows: np.ndarray | np.intp) -> "Maximum":
         return Maximum(*(column[rows] for column in self))
 
 
@@ -230,13 +231,13 @@ def _maximise(
 class Linearisation(NamedTuple):
     """The model at one point, with derivatives along its free parameters."""
 
-    frequencies: Any  # (G, T, k)
-    root: Any  # of the information
-    quantities: Any
-    quantity_slopes: Any
-    starts: Any
-    start_slopes: Any
-    path: Any  # (G, times, k)
+    frequencies: Leaf  # (G, T, k)
+    root: Leaf  # of the information
+    quantities: Leaf
+    quantity_slopes: Leaf
+    starts: Leaf
+    start_slopes: Leaf
+    path: Leaf  # (G, times, k)
 
 
 @jax.jit

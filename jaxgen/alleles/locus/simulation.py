@@ -1,7 +1,7 @@
 """Simulated experiments, with sampling alone or with Wright-Fisher drift too, and their refits."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -72,7 +72,12 @@ def simulate(
 
 
 def planned(
-    matrix: np.ndarray, start: Any, generations: Any, sample_size: Any, replicates: int, alleles: Sequence[str] | None
+    matrix: np.ndarray,
+    start: ArrayLike,
+    generations: ArrayLike,
+    sample_size: ArrayLike,
+    replicates: int,
+    alleles: Sequence[str] | None,
 ) -> Experiment:
     """An experiment with known starts. Its counts only carry the sample sizes."""
     k, times = len(matrix), arguments.times(generations)
@@ -114,10 +119,10 @@ def draw(
 
 
 class _SamplingPlan(NamedTuple):
-    sizes: Any
-    rows: Any  # each sample's path or, with drift, its population
-    steps: Any
-    origins: Any  # each population's path
+    sizes: np.ndarray
+    rows: np.ndarray  # each sample's path or, with drift, its population
+    steps: np.ndarray
+    origins: np.ndarray  # each population's path
 
 
 def _draw(key: Array, problem: search.LocusProblem, point: Array, plan: _SamplingPlan, ne: Array | None) -> Array:

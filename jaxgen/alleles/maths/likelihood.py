@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxgen.alleles.maths.recursion import Fitness, frequency_path
 from jaxgen.core.precision import require_float64
+from jaxgen.numerics.algebra import unvech
 
 
 def loglik(
@@ -51,12 +52,9 @@ def fitness_matrix(free: ArrayLike) -> Array:
     """W (k, k) from its upper triangle, row by row, less the last entry, which makes the triangle average 1."""
     require_float64(free)
     free = jnp.asarray(free)
-    size = len(free) + 1
-    return jnp.append(free, size - free.sum())[genotype_index(round((np.sqrt(8 * size + 1) - 1) / 2))]
+    return unvech(jnp.append(free, len(free) + 1 - free.sum()))
 
 
 def genotype_index(k: int) -> np.ndarray:
     """Each genotype's place (k, k) in the upper triangle."""
-    index, (rows, columns) = np.zeros((k, k), int), np.triu_indices(k)
-    index[rows, columns] = index[columns, rows] = np.arange(len(rows))
-    return index
+    return unvech(np.arange(k * (k + 1) // 2))

@@ -2,32 +2,27 @@
 
 import math
 import re
-from collections.abc import Callable
-from typing import Any
 
 import click
 
+from jaxgen.cli.options.common import together
 from jaxgen.core.errors import InputError
+from jaxgen.core.limits import check_limit
 from jaxgen.core.messages import quoted
 
-MODELS = ("general", "additive", "multiplicative", "dominant", "recessive")
+_FORMATS = click.Choice(("table", "sync", "vcf"), case_sensitive=False)
+_MODELS = click.Choice(("general", "additive", "multiplicative", "dominant", "recessive"), case_sensitive=False)
 _RANGE = re.compile(r"(\d{1,9})\.\.(\d{1,9})(?::([1-9]\d{0,8}))?", re.A)
-
-
-def source_options(callback: Callable[..., Any]) -> Callable[..., Any]:
-    """Add `--samples` and `--format`."""
-    kinds = click.Choice(("table", "sync", "vcf"), case_sensitive=False)
-    callback = click.option("--format", type=kinds, help="The kind of file.  [default: found from the file]")(callback)
-    return click.option(
+source_options = together(
+    click.option(
         "--samples", metavar="SHEET", help="For a sync file or VCF: a table of sample,replicate,generation[,pool_size]."
-    )(callback)
-
-
-def model_options(callback: Callable[..., Any]) -> Callable[..., Any]:
-    """Add `--model` and `--h`."""
-    callback = click.option("--h", type=float, help="Fix the dominance: fitnesses 1, 1+hs, 1+s.")(callback)
-    kinds = click.Choice(MODELS, case_sensitive=False)
-    return click.option("--model", type=kinds, help="The fitness model.  [default: general]")(callback)
+    ),
+    click.option("--format", type=_FORMATS, help="The kind of file.  [default: found from the file]"),
+)
+model_options = together(
+    click.option("--model", type=_MODELS, help="The fitness model.  [default: general]"),
+    click.option("--h", type=float, help="Fix the dominance: fitnesses 1, 1+hs, 1+s."),
+)
 
 
 def numbers(flag: str, text: str) -> list[float]:
@@ -35,8 +30,6 @@ def numbers(flag: str, text: str) -> list[float]:
     values: list[float] = []
     for item in re.split(r"[,;\s]+", text.strip(" ,;[]()")):
         if span := _RANGE.fullmatch(item):
-            from jaxgen.core.limits import check_limit
-
             check_limit("generations", int(span[2]), source=flag)
             values += range(int(span[1]), int(span[2]) + 1, int(span[3] or 1))
             continue

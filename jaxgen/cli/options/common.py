@@ -20,7 +20,13 @@ if TYPE_CHECKING:
 
 Callback = Callable[..., Any]
 
-_READ_OPTIONS = (
+
+def together(*options: Callable[[Callback], Callback]) -> Callable[[Callback], Callback]:
+    """Join click's decorators into one, which lists the options in this order."""
+    return lambda callback: functools.reduce(lambda inner, option: option(inner), reversed(options), callback)
+
+
+_read_flags = together(
     click.option("--na", multiple=True, metavar="CODE", help="Another code for missing: -9, or weight=0. Repeatable."),
     click.option(
         "--not-na", multiple=True, metavar="CODE", help="A usual missing code, such as NA, that is real here."
@@ -35,6 +41,7 @@ _READ_OPTIONS = (
 def read_options(callback: Callback) -> Callback:
     """Add the flags that say how to read tables. The command receives them as `read`."""
 
+    @_read_flags
     @functools.wraps(callback)
     def with_read(*args: Any, na: tuple[str, ...], not_na: tuple[str, ...], **values: Any) -> Any:
         stated = {name: values.pop(name) for name in ("separator", "decimal", "encoding", "sheet")}
@@ -43,8 +50,6 @@ def read_options(callback: Callback) -> Callback:
         )
         return callback(*args, read=read, **values)
 
-    for option in reversed(_READ_OPTIONS):
-        with_read = option(with_read)
     return with_read
 
 

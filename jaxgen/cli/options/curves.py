@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxgen.cli.options.common import Callback
+from jaxgen.cli.options.common import Callback, together
 from jaxgen.core.errors import InputError
 from jaxgen.io.options import ReadOptions
 
@@ -39,7 +39,7 @@ _SOURCES = {
     "fitness": "Estimate selection directly: a column of sizes for each age, and a column fitness.",
     "censuses": "Estimate selection from a cohort: columns id, age, size, births.",
 }
-_OPTIONS = (
+_flags = together(
     *(click.option(f"--{name}", type=click.Path(), metavar="FILE", help=text) for name, text in _SOURCES.items()),
     click.option("--gradient-order", type=int, metavar="K", help="Smooth a density with K polynomials."),
     click.option("--generations", type=int, metavar="N", help="Generations of selection.  [default: 1]"),
@@ -70,9 +70,10 @@ class SelectionFlags:
 def selection_options(callback: Callback) -> Callback:
     """Add the flags for the response to selection. The command receives them as `selection`, or None."""
 
+    @_flags
     @functools.wraps(callback)
     def with_selection(
-        *args: Any, gradient_order: int | None, generations: int | None, mean: Any, **values: Any
+        *args: Any, gradient_order: int | None, generations: int | None, mean: tuple[float, ...] | None, **values: Any
     ) -> Any:
         given = {name: path for name in _SOURCES if (path := values.pop(name)) is not None}
         if len(given) > 1 or (not given and (generations is not None or mean is not None)):
@@ -82,6 +83,4 @@ def selection_options(callback: Callback) -> Callback:
         selection = SelectionFlags(*given.popitem(), gradient_order, generations, mean) if given else None
         return callback(*args, selection=selection, **values)
 
-    for option in reversed(_OPTIONS):
-        with_selection = option(with_selection)
     return with_selection

@@ -48,10 +48,12 @@ def quantity_options(callback: Callback) -> Callback:
     return with_quantity
 
 
-def load_fit(path: str) -> "Fit":
+def load_fit(path: str, for_alleles: str = "") -> "Fit":
     from jaxgen.reml.results.result import Fit
     from jaxgen.results.archive import load
 
     if not isinstance(result := load(path), Fit):
-        raise InputError(f"{path} holds a {type(result).__name__}, not a fit. Save one with 'jaxgen reml --out'.")
+        advice = for_alleles if type(result).__module__.startswith("jaxgen.alleles") else ""
+        advice = advice or "Save one with 'jaxgen reml --out'."
+        raise InputError(f"{path} holds a {type(result).__name__}, not a REML fit. {advice}")
     return result

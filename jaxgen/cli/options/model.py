@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from jaxgen.cli.options.common import Callback
+from jaxgen.cli.options.common import Callback, together
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import quoted
 from jaxgen.io.output import check_output
@@ -14,7 +14,7 @@ _FILE = click.Path(readable=False)
 groups_option = click.option(
     "--groups", metavar="PREFIX", help="Parents whose names start with this are genetic groups, not individuals."
 )
-_OPTIONS = (
+_flags = together(
     click.argument("formula"),
     click.option("--data", type=_FILE, metavar="FILE", required=True, help="The records: a table with a header."),
     click.option("--pedigree", type=_FILE, metavar="FILE", help="Individual, sire, dam."),
@@ -39,6 +39,7 @@ _OPTIONS = (
 def model_options(callback: Callback) -> Callback:
     """The command receives `formula`, `data`, and `relatives`: the keyword arguments given for `read_inputs`."""
 
+    @_flags
     @functools.wraps(callback)
     def with_relatives(*args: Any, relationship: tuple[str, ...], **values: Any) -> Any:
         given = {name: values.pop(name) for name in ("pedigree", "kinship", "markers", "groups", "blend", "tune")}
@@ -50,8 +51,6 @@ def model_options(callback: Callback) -> Callback:
         relatives = {name: value for name, value in given.items() if value is not None}
         return callback(*args, relatives=relatives, **values)
 
-    for option in reversed(_OPTIONS):
-        with_relatives = option(with_relatives)
     return with_relatives
 
 

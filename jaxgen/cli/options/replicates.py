@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import click
 
-from jaxgen.cli.options.common import Callback
+from jaxgen.cli.options.common import together
 
 checkpoint_option = click.option(
     "--checkpoint",
@@ -14,24 +14,17 @@ checkpoint_option = click.option(
     help="Keep finished work here, so that the same command goes on after an interruption.",
 )
 seed_option = click.option("--seed", type=int, default=0, show_default=True, metavar="S", help="Of the simulations.")
-
-
-def region_options(callback: Callback) -> Callback:
-    """Add the options that `trajectory` and `design halfsib` share."""
-    options = (
-        click.option("--level", type=float, default=0.95, show_default=True, help="Of the region."),
-        click.option(
-            "--method",
-            type=click.Choice(["adjusted", "paper"], case_sensitive=False),
-            default="adjusted",
-            show_default=True,
-            help="'paper' is as published; 'adjusted' counts the replicates' bias and is free of units.",
-        ),
-        click.option("--seed", type=click.IntRange(0), default=0, show_default=True, metavar="S", help="Of the draws."),
-    )
-    for option in reversed(options):
-        callback = option(callback)
-    return callback
+region_options = together(
+    click.option("--level", type=float, default=0.95, show_default=True, help="Of the region."),
+    click.option(
+        "--method",
+        type=click.Choice(["adjusted", "paper"], case_sensitive=False),
+        default="adjusted",
+        show_default=True,
+        help="'paper' is as published; 'adjusted' counts the replicates' bias and is free of units.",
+    ),
+    click.option("--seed", type=click.IntRange(0), default=0, show_default=True, metavar="S", help="Of the draws."),
+)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxgen.core.checks import check_whole, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
+from jaxgen.core.types import Json
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
 from jaxgen.covfun.function.selection_response import Response, Selection
 from jaxgen.covfun.maths.eigenanalysis import eigenvalue_test
@@ -125,11 +126,7 @@ class MatrixFit(Result):
         labelled = pd.DataFrame(phenotypic, columns=self.ages)
         return self.function.predict(deviations, labelled, ages=self.ages if ages is None else ages, read=read)
 
-    @property
-    def _finished(self) -> bool:
-        return self.converged
-
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         function, (lo, hi) = self.function._summary(), self.function.basis.domain
         names = ("orders", "eigenfunctions", "eigenvalue_tests", "error_variances", "predictions")
         full = (

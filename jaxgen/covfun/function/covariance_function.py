@@ -13,6 +13,7 @@ from jaxgen.core.checks import check_replicates, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
+from jaxgen.core.types import AnyArray, Json
 from jaxgen.covfun.function import components, prediction, selection_response
 from jaxgen.covfun.maths.least_squares import asymmetric_coefficients, surface
 from jaxgen.covfun.read import MatrixSource
@@ -271,7 +272,7 @@ class CovarianceFunction(Result):
         axes = {"trait": self.traits, "age": ages, "other_trait": self.traits, "other_age": ages}
         return tidy(axes, values.columns(level))
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return {
             "traits": self.traits,
             "basis": self.basis,
@@ -295,5 +296,5 @@ class CovarianceFunction(Result):
         ]
 
 
-def _correlation(covariance: Any, first: Any, second: Any) -> Any:
+def _correlation(covariance: AnyArray, first: AnyArray, second: AnyArray) -> AnyArray:
     return covariance / (first**0.5 * second**0.5)

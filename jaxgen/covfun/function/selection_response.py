@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from jaxgen.core.checks import check_whole, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.core.messages import listed
+from jaxgen.core.types import Json
 from jaxgen.covfun.gradients.functions import Gradient, GradientDensity
 from jaxgen.covfun.maths.selection import response
 from jaxgen.inference.uncertain import Uncertain, normal_draws
@@ -69,7 +70,7 @@ class Response(Result):
         columns["mean"] = columns["change"] + (np.nan if self.start is None else self.start)
         return tidy({"generation": generations, "trait": self.traits, "age": self.ages}, columns)
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         arrays = {name: getattr(self, name) for name in ("change", "se", "lower", "upper", "mean")}
         gradients = {trait: gradient._summary() for trait, gradient in self.gradients.items()}
         heading = {"traits": self.traits, "ages": self.ages, "generations": self.generations, "level": self.level}
@@ -138,7 +139,7 @@ def follow(
     )
 
 
-def _by_trait(function: "CovarianceFunction", step: Any) -> dict[str, Gradient]:
+def _by_trait(function: "CovarianceFunction", step: object) -> dict[str, Gradient]:
     if isinstance(step, Gradient):
         if len(function.traits) > 1:
             raise InputError(
@@ -212,7 +213,7 @@ def _changing(
 
 def _with_feedback(
     function: "CovarianceFunction",
-    rule: Callable[..., Any],
+    rule: Callable[..., Step],
     generations: int,
     ages: np.ndarray,
     start: np.ndarray | None,

@@ -6,7 +6,6 @@ and a density is a weight per unit of age.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +15,7 @@ from numpy.typing import ArrayLike
 from jaxgen.core.checks import check_whole, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
+from jaxgen.core.types import Json
 from jaxgen.covfun.maths.least_squares import gls
 from jaxgen.inference.delta import directions_of
 from jaxgen.inference.uncertain import Uncertain
@@ -54,7 +54,7 @@ class PointGradient(Result):
     def _masses(self, degree: int, breaks: Sequence[float]) -> tuple[np.ndarray, Uncertain]:
         return self.ages, _uncertain(self.weights, self.sampling_covariance)
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return {"kind": "points", "ages": self.ages, "weights": self.weights, "se": self.table()["se"]}
 
     def _report(self) -> list[str | ReportTable]:
@@ -145,7 +145,7 @@ class GradientDensity(Result):
         ages, weights = gauss_legendre(*self.basis.domain, points, [*breaks, *self.basis.knots])
         return ages, self._weighted(ages, weights)
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         observed = None if self.observed is None else as_rows(self.observed)
         return {"kind": "density", "basis": self.basis, "coefficients": self.coefficients, "observed": observed}
 

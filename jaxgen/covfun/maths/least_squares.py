@@ -4,13 +4,14 @@ After Kirkpatrick, Lofsvold & Bulmer (1990) and Kirkpatrick, Hill & Thompson (19
 functions at n rising ages.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxgen.core.precision import require_float64
+from jaxgen.core.types import AnyArray, Leaf
 from jaxgen.numerics import small
 from jaxgen.numerics.algebra import orthogonalise, triangle_side, vech_indices, whiten
 
@@ -39,14 +40,14 @@ def full_fit(matrix: Array, phi: Array) -> Array:
     return inverse @ matrix @ inverse.T
 
 
-def symmetric_design(phi: Any) -> Any:
+def symmetric_design(phi: AnyArray) -> AnyArray:
     """X with vech(phi C phi') = X vech(C): shape (n(n+1)/2, k(k+1)/2)."""
     require_float64(phi)
     (i, j), (p, q) = vech_indices(phi.shape[0]), vech_indices(phi.shape[1])
     return phi[i][:, p] * phi[j][:, q] + (p != q) * phi[i][:, q] * phi[j][:, p]
 
 
-def asymmetric_design(phi: Any) -> Any:
+def asymmetric_design(phi: AnyArray) -> AnyArray:
     """X for the surface phi(later)' C phi(earlier), in which C[p, q] is 0 unless p + q < k.
 
     Rows are in `vech` order. Columns run C_00, C_10, ..., C_01, C_11, ...; `asymmetric_coefficients` lays them out.
@@ -62,7 +63,7 @@ def asymmetric_indices(size: int) -> tuple[np.ndarray, np.ndarray]:
     return rows - columns, columns
 
 
-def asymmetric_coefficients(entries: Any) -> Any:
+def asymmetric_coefficients(entries: AnyArray) -> AnyArray:
     """The (..., k, k) matrix C from the coefficients of `asymmetric_design`. Its rows belong to the later age."""
     size = triangle_side(entries.shape[-1])
     place = np.full((size, size), -1)
@@ -85,7 +86,7 @@ def gls(design: Array, values: Array, covariance: Array | None = None) -> Regres
     return Regression(coefficients, inverse_r @ inverse_r.T, residuals @ residuals)
 
 
-def surface(coefficients: Any, rows: Any, columns: Any, later: Any = None) -> Any:
+def surface(coefficients: AnyArray, rows: AnyArray, columns: AnyArray, later: Leaf | None = None) -> AnyArray:
     """G(s, t), shaped (..., S, T), from C (..., k, k) and the basis at s (S, k) and at t (T, k).
 
     For asymmetric coefficients give `later` (S, T), which is true where s >= t.

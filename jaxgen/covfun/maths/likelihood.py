@@ -60,10 +60,10 @@ class _Parameterisation(NamedTuple):
     def unpack(self, theta: Array) -> tuple[Array, Array]:
         """Return the factor of C, and the residual matrix."""
         split = int(np.tri(self.k, self.rank).sum())
-        factor = _lower(theta[:split], self.k, self.rank)
+        factor = small.filled(theta[:split], np.tri(self.k, self.rank, dtype=bool))
         if self.residual != "unstructured":
             return factor, (theta[split:] ** 2).sum() * np.eye(self.n)
-        root = _lower(theta[split:], self.n, self.n)
+        root = small.filled(theta[split:], np.tri(self.n, dtype=bool))
         return factor, small.times_transpose(root, root)
 
     def expected(self, theta: Array, problem: _ScaledData) -> Array:
@@ -138,11 +138,6 @@ def wishart_fit(
         status == CONVERGED,
         evaluations.astype(int),
     )
-
-
-def _lower(entries: Array, rows: int, columns: int) -> Array:
-    mask = np.tri(rows, columns, dtype=bool)
-    return jnp.where(mask, entries[np.cumsum(mask).reshape(mask.shape) - 1], 0.0)
 
 
 def _held(matrix: Array, free: Array) -> Array:

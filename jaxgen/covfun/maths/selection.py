@@ -3,12 +3,13 @@
 After Kirkpatrick, Lofsvold & Bulmer (1990) and Kirkpatrick, Hill & Thompson (1994).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxgen.core.precision import require_float64
+from jaxgen.core.types import AnyArray, Leaf
 from jaxgen.covfun.maths.least_squares import surface
 from jaxgen.numerics.algebra import orthogonalise, whiten
 
@@ -79,7 +80,9 @@ def gradient_density(ages: Array, rates: Rates) -> tuple[Array, Array]:
     return (rates.survivorship * rates.birth_slope - rates.death_slope * still_to_come) / fitness, fitness
 
 
-def response(coefficients: Any, rows: Any, columns: Any, masses: Any, later: Any = None) -> Any:
+def response(
+    coefficients: AnyArray, rows: AnyArray, columns: AnyArray, masses: AnyArray, later: Leaf | None = None
+) -> AnyArray:
     """One generation's change in the mean at S ages: the sum over j of G(s, t_j) masses[j].
 
     `rows` (S, k) and `columns` (J, k) are the basis at s and at t; `later` is as in `surface`. For a density, each

@@ -90,8 +90,7 @@ def _free_entries(design: HalfSibDesign) -> np.ndarray:
 
 
 def _components(theta: Array, accepted: _AcceptedSet) -> Strata:
-    free = _free_entries(accepted.design)
-    factors = jnp.where(free, theta[np.cumsum(free).reshape(free.shape) - 1], 0.0) * accepted.spread[:, None]
+    factors = small.filled(theta, _free_entries(accepted.design)) * accepted.spread[:, None]
     return Strata(*small.times_transpose(factors, factors))
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import Json
 from jaxgen.evolution.maths import gmatrix
 from jaxgen.evolution.maths.recursion import Environments, selection_gradient
 from jaxgen.inference.intervals import percentile_interval
@@ -59,7 +60,7 @@ class Evolvability(Result):
     failed_replicates: int
     draws: dict[str, np.ndarray]
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         names = "characters gradient response along average units level replicates failed_replicates"
         return {name: getattr(self, name) for name in names.split()}
 

@@ -1,7 +1,6 @@
 """A test of observed means against a predicted path, allowing for their sampling error and for drift."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import Json, PyTree
 from jaxgen.evolution.forecast.resampling import (
     OBSERVATION,
     Conditions,
@@ -58,7 +58,7 @@ class PathTest(Result):
     replicates: int
     failed_replicates: int
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         names = "characters generations observed expected lower upper distance cutoff p inside level ne replicates"
         return {name: getattr(self, name) for name in (*names.split(), "failed_replicates")}
 
@@ -81,7 +81,7 @@ class _Observe:
 
     forecast: Forecast
 
-    def __call__(self, replicate: Any, conditions: Conditions, times: Array, errors: Array, per_ne: Array) -> Array:
+    def __call__(self, replicate: PyTree, conditions: Conditions, times: Array, errors: Array, per_ne: Array) -> Array:
         index, G, P = replicate
         drift_key, error_key = jax.random.split(conditions.key(OBSERVATION, index))
         steps = normal_deviates(drift_key, (self.forecast.generations, len(G)))

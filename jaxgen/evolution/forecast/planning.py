@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from jaxgen.core.limits import check_limit
 from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import progress
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import FilePath, Json
 from jaxgen.evolution.forecast import resampling
 from jaxgen.evolution.forecast.trajectory import check_path
 from jaxgen.evolution.read.scenario import SIZES, Scenario, ScenarioSource, read_scenario
@@ -23,6 +24,9 @@ from jaxgen.evolution.sources.samplers import count_singular, halfsib_sampler
 from jaxgen.io.options import ReadOptions
 from jaxgen.results.base import Result
 from jaxgen.results.report import ReportTable
+
+if TYPE_CHECKING:
+    from jaxgen.reml.resampling.g_and_p import Fit
 
 Counts = int | Iterable[int] | None
 Sizes = tuple[int, int, int]
@@ -64,7 +68,7 @@ class HalfSibPlan(Result):
     notes: tuple[str, ...]
 
     @property
-    def best(self) -> dict[str, Any]:
+    def best(self) -> Json:
         """The design with the smallest region."""
         return self._design(int(self.size.argmin()))
 
@@ -74,11 +78,11 @@ class HalfSibPlan(Result):
         widths = {f"+/- {name}": width for name, width in zip(self.characters, self.half_width.T, strict=True)}
         return pd.DataFrame(columns | widths | {"singular G": self.singular})
 
-    def _design(self, row: int) -> dict[str, Any]:
+    def _design(self, row: int) -> Json:
         names = (*SIZES, "individuals", "size", "half_width", "singular")
         return {name: getattr(self, name)[row].tolist() for name in names}
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         names = ("characters", "generations", "response", "budget", "level", "replicates", "seed", "notes", "best")
         return {name: getattr(self, name) for name in names} | {
             "designs": list(map(self._design, range(len(self.size))))
@@ -112,7 +116,7 @@ def design_halfsib(
     dams: Counts = None,
     offspring: Counts = None,
     individuals: int | None = None,
-    fit: Any = None,
+    fit: "Fit | FilePath | None" = None,
     replicates: int = 4000,
     level: float = 0.95,
     method: str = "adjusted",

@@ -1,10 +1,9 @@
 """Replicate paths, and the region that they give, on the replicate runner."""
 
 import functools
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jax import Array
 from jaxgen.core.checks import check_level, check_seed
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
+from jaxgen.core.types import AnyArray, FilePath, PyTree
 from jaxgen.evolution.maths.recursion import Environments, log_mean_fitness, mean_path
 from jaxgen.evolution.maths.regions import Moments, Region, path_distance, path_moments, simultaneous_region
 from jaxgen.evolution.read.scenario import Landscape
@@ -31,8 +31,8 @@ class Conditions(NamedTuple):
     """The traced part of a forecast."""
 
     environments: Environments
-    errors: tuple[Any, Any, Any] | None  # of start, optimum and log width; None if all are known
-    seed: Any
+    errors: tuple[np.ndarray, np.ndarray, np.ndarray] | None  # of start, optimum and log width; None if all are known
+    seed: np.int64
 
     def key(self, stream: int, index: Array) -> Array:
         return jax.random.fold_in(jax.random.fold_in(jax.random.key(self.seed), np.uint32(stream)), index)
@@ -104,7 +104,7 @@ def fewest_replicates(level: float, size: int) -> int:
     return max(size + 2, int(np.ceil(level / (1 - level) - 1e-9)))
 
 
-def on_scale(paths: Any, scale: str) -> Any:
+def on_scale(paths: AnyArray, scale: str) -> AnyArray:
     """Return paths on the scale of the region. On the log scale, a mean that is not positive gives NaN."""
     if scale == "raw":
         return paths
@@ -116,7 +116,7 @@ def limits_of(region: Region, scale: str) -> tuple[np.ndarray, np.ndarray]:
     """Return the shadow of the region on each character, on the original scale."""
     reach = np.sqrt(region.cutoff * np.maximum(np.einsum("tii->ti", region.covariance), 0))
     lower, upper = region.centre - reach, region.centre + reach
-    return (lower, upper) if scale == "raw" else (np.exp(lower), np.exp(upper))  # type: ignore[return-value]
+    return (lower, upper) if scale == "raw" else (np.exp(lower), np.exp(upper))
 
 
 def replicate_paths(forecast: Forecast, G: np.ndarray, P: np.ndarray, conditions: Conditions) -> np.ndarray:
@@ -162,7 +162,7 @@ class _Studentise:
     count: int
     width: int
 
-    def __call__(self, replicate: Any, centre: Array, data: Any, conditions: Conditions) -> tuple[Array, Array]:
+    def __call__(self, replicate: PyTree, centre: Array, data: PyTree, conditions: Conditions) -> tuple[Array, Array]:
         index, state, own = replicate
         key, about = conditions.key(NESTING, index), conditions.of_replicate(index)
 
@@ -198,7 +198,7 @@ def nested_distances(
     scale: str,
     method: str,
     chunk: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
 ) -> tuple[np.ndarray, int]:
     """Return each replicate's distance as scaled by `count` inner replicates, and how many of those failed.
 

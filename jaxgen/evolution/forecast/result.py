@@ -1,7 +1,6 @@
 """A predicted path with its region."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
+from jaxgen.core.types import Json
 from jaxgen.evolution.forecast.likelihood_region import LikelihoodRegion
 from jaxgen.evolution.forecast.measures import Evolvability
 from jaxgen.evolution.forecast.observed import PathTest, judge_observed
@@ -171,7 +171,7 @@ class Trajectory(Result):
     def _finished(self) -> bool:
         return self.estimate_converged
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         summary = {
             name: getattr(self, name) for name in ("characters", "environments", "G", "P", "path", "mean_fitness")
         }

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 from jaxgen.core.limits import check_memory
+from jaxgen.core.types import PyTree
 from jaxgen.evolution.forecast.resampling import Forecast
 from jaxgen.evolution.maths.recursion import Environments
 from jaxgen.results.report import ReportTable
@@ -64,7 +64,7 @@ class Sensitivity:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _jacobians(forecast: Forecast, G: Array, P: Array, environments: Environments) -> Any:
+def _jacobians(forecast: Forecast, G: Array, P: Array, environments: Environments) -> PyTree:
     return jax.jacrev(lambda G, P: forecast.path(G, P, environments)[-1], argnums=(0, 1))(G, P)
 
 

@@ -1,9 +1,8 @@
 """From a scenario to a path with its region."""
 
-import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from jaxgen.core.checks import check_choice
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import FilePath
 from jaxgen.evolution.forecast import resampling
 from jaxgen.evolution.forecast.likelihood_region import likelihood_region
 from jaxgen.evolution.forecast.measures import measure_evolvability
@@ -24,6 +24,9 @@ from jaxgen.evolution.sources.samplers import Sampler, count_singular, known_sam
 from jaxgen.io.options import ReadOptions
 from jaxgen.io.tables import Source, read_table
 
+if TYPE_CHECKING:
+    from jaxgen.reml.resampling.g_and_p import Fit
+
 DEFAULT_REPLICATES = 1000
 
 
@@ -31,7 +34,7 @@ DEFAULT_REPLICATES = 1000
 def trajectory(
     scenario: ScenarioSource,
     *,
-    fit: Any = None,
+    fit: "Fit | FilePath | None" = None,
     data: Source | None = None,
     replicates: int | None = None,
     nested: int = 0,
@@ -44,7 +47,7 @@ def trajectory(
     sensitivity: bool = False,
     likelihood: bool = False,
     chunk: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     read: ReadOptions | None = None,
 ) -> Trajectory:
     """Predict trait means under stabilising selection (Via and Lande 1985), with a region for the whole path.
@@ -124,7 +127,7 @@ def trajectory(
 
 def _estimate(
     plan: Scenario,
-    fit: Any,
+    fit: "Fit | FilePath | None",
     data: Source | None,
     read: ReadOptions | None,
     method: str,
@@ -157,7 +160,7 @@ def check_path(plan: Scenario, estimate: GeneticEstimate, path: np.ndarray, scal
 
 
 def _with_region(
-    result: Trajectory, sampler: Sampler, count: int, nested: int, chunk: int | None, checkpoint: Any
+    result: Trajectory, sampler: Sampler, count: int, nested: int, chunk: int | None, checkpoint: FilePath | None
 ) -> Trajectory:
     forecast, conditions = result._forecast, resampling.conditions_of(result.landscape, result.seed)
     draws = sampler.sample(count, result.seed, chunk, checkpoint)
@@ -218,7 +221,9 @@ def _with_region(
     )
 
 
-def _widened(result: Trajectory, interior: GeneticEstimate, chunk: int | None, checkpoint: Any) -> Trajectory:
+def _widened(
+    result: Trajectory, interior: GeneticEstimate, chunk: int | None, checkpoint: FilePath | None
+) -> Trajectory:
     """Return the result with a region that also holds the one shaped at `interior`."""
     assert interior.sampler is not None
     forecast, conditions = result._forecast, resampling.conditions_of(result.landscape, result.seed)

@@ -4,7 +4,7 @@ There are s sires, d dams per sire, and r offspring per dam in each of m environ
 K = m n characters. No individual lives in two environments, so within-family matrices are block diagonal.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import require_float64
+from jaxgen.core.types import AnyArray, Leaf
 from jaxgen.numerics import small
 from jaxgen.numerics.wishart import Bartlett, bartlett, bartlett_factor, normal_deviates, semidefinite_factor
 
@@ -19,9 +20,9 @@ from jaxgen.numerics.wishart import Bartlett, bartlett, bartlett_factor, normal_
 class Strata(NamedTuple):
     """One K x K matrix for each level of the design: covariance components, or mean squares."""
 
-    sire: Any
-    dam: Any
-    within: Any
+    sire: Leaf
+    dam: Leaf
+    within: Leaf
 
 
 class HalfSibDesign(NamedTuple):
@@ -49,7 +50,7 @@ def halfsib_design(sires: int, dams: int, offspring: int, *, environments: int, 
     return HalfSibDesign(float(dams), float(offspring), np.array(df, float), tables)
 
 
-def diagonal_blocks(matrix: Any, traits: int) -> Any:
+def diagonal_blocks(matrix: AnyArray, traits: int) -> AnyArray:
     """Return the (..., m, n, n) blocks on the diagonal of (..., K, K)."""
     blocks = [matrix[..., i : i + traits, i : i + traits] for i in range(0, matrix.shape[-1], traits)]
     return (np if isinstance(matrix, np.ndarray) else jnp).stack(blocks, axis=-3)

@@ -17,7 +17,7 @@ LARGEST = 1e100
 class Section:
     """One table. Keys may be in any letter case, and a key that is not among `known` is refused."""
 
-    def __init__(self, values: Any, where: str, known: Sequence[str], warnings: list[str]) -> None:
+    def __init__(self, values: object, where: str, known: Sequence[str], warnings: list[str]) -> None:
         if not isinstance(values, Mapping):
             raise InputError(f"{where} must be a table of keys and values, not {quoted(values)}.")
         self.where, self._warnings = where, warnings
@@ -140,7 +140,7 @@ class Section:
             self.refuse(key, f"must be {' or '.join(map(quoted, choices))}, not {quoted(value)}")
         return value.casefold()
 
-    def _text(self, key: str, value: Any) -> str:
+    def _text(self, key: str, value: object) -> str:
         if isinstance(value, bool) or not isinstance(value, str | int) or not str(value).strip():
             self.refuse(key, f"must be a name in quotes, not {quoted(value)}")
         return str(value).strip()

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jax import Array
 from jaxgen.core.checks import check_choice
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, nearest, quoted
-from jaxgen.core.types import PyTree
+from jaxgen.core.types import FilePath, PyTree
 from jaxgen.evolution.maths.halfsib import clip
 from jaxgen.evolution.read.scenario import Scenario
 from jaxgen.evolution.sources.estimates import GeneticEstimate, name_characters, unused_keys
@@ -26,7 +25,7 @@ from jaxgen.results.archive import load
 DEFAULT_SAMPLER = "refit"
 
 
-def open_fit(fit: Any) -> Fit:
+def open_fit(fit: Fit | FilePath) -> Fit:
     """Return a fit that has a G, from itself or from its file."""
     opened = load(fit) if isinstance(fit, str | os.PathLike) else fit
     if not isinstance(opened, Fit):
@@ -112,7 +111,7 @@ def estimate_of(
 
 
 def estimate_from_fit(
-    scenario: Scenario, fit: Any, sampler: str | None, method: str, draws: int, *, planned: bool = False
+    scenario: Scenario, fit: Fit | FilePath, sampler: str | None, method: str, draws: int, *, planned: bool = False
 ) -> GeneticEstimate:
     """Return the estimate for a scenario's traits. Its `[design]` has a use only if the experiment is `planned`."""
     fit = open_fit(fit)

@@ -1,15 +1,15 @@
 """Sources of replicate (G, P). Regions, tests and intervals need nothing else from an estimate."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxgen.core.limits import check_memory
+from jaxgen.core.types import FilePath, Leaf, PyTree
 from jaxgen.evolution.maths.halfsib import (
     HalfSibDesign,
     Strata,
@@ -26,10 +26,10 @@ SINGULAR = 1e-8  # an eigenvalue of G, in units of phenotypic variance
 class Draw(NamedTuple):
     """One replicate, or a stack of them. G and P come from the same draw, since their errors are correlated."""
 
-    G: Any  # (K, K); NaN if the replicate failed
-    P: Any  # (m, n, n)
-    clipped: Any
-    state: Any  # the replicate's own estimate, from which a nested bootstrap draws again
+    G: Leaf  # (K, K); NaN if the replicate failed
+    P: Leaf  # (m, n, n)
+    clipped: Leaf
+    state: PyTree  # the replicate's own estimate, from which a nested bootstrap draws again
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +37,14 @@ class Sampler:
     """A pure, hashable `draw(key, state, data) -> Draw`, with the estimate `state` at which to call it."""
 
     name: str
-    draw: Callable[[Array, Any, Any], Draw]
-    state: Any
-    data: Any
+    draw: Callable[[Array, PyTree, PyTree], Draw]
+    state: PyTree
+    data: PyTree
     bytes_each: int
     batch: int | None = None
     nestable: bool = True
 
-    def sample(
-        self, count: int, seed: int, chunk: int | None = None, checkpoint: str | os.PathLike[str] | None = None
-    ) -> Draw:
+    def sample(self, count: int, seed: int, chunk: int | None = None, checkpoint: FilePath | None = None) -> Draw:
         return run_replicates(
             self.draw,
             count,

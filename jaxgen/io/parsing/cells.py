@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -102,7 +102,7 @@ def tidy_name(text: str, *, from_file: bool = True) -> str:
     return text
 
 
-def text_of(value: Any) -> str:
+def text_of(value: object) -> str:
     """Write a value from a frame or a workbook as a cell would hold it."""
     if isinstance(value, str):
         return value
@@ -121,7 +121,7 @@ def csv_text(frame: "pd.DataFrame", separator: str, *, header: bool) -> Iterator
     """Yield a frame as CSV text, a block of rows at a time."""
     needs_quotes = re.compile(f'[{separator};\t"\r\n]|^#')
 
-    def guarded(value: Any) -> str:
+    def guarded(value: object) -> str:
         text = text_of(value)
         if _RUNS_IN_A_SPREADSHEET.match(text) and not _PLAIN.fullmatch(text):
             text = "'" + text

@@ -9,7 +9,6 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,7 @@ class Cells:
     starts: np.ndarray
     ends: np.ndarray
 
-    def __getitem__(self, index: Any) -> "Cells":
+    def __getitem__(self, index: np.ndarray | slice | tuple | int) -> "Cells":
         return Cells(self.data, self.starts[index], self.ends[index])
 
     def __len__(self) -> int:
@@ -74,7 +73,7 @@ class Rows:
     lines: np.ndarray
     leads: np.ndarray
 
-    def __getitem__(self, index: Any) -> "Rows":
+    def __getitem__(self, index: np.ndarray | slice | tuple | int) -> "Rows":
         return Rows(self.cells, self.first[index], self.counts[index], self.lines[index], self.leads[index])
 
     def __len__(self) -> int:
@@ -112,7 +111,7 @@ def split(data: bytes, separator: str, name: str, first_line: int = 1) -> Rows:
         n_cells = 101 * (sample.count(separator.encode()) + sample.count(b"\n"))
         check_memory(3 * len(data) + 24 * n_cells, f"reading {name}", _ADVICE)
     text = np.frombuffer(data, np.uint8)
-    offset: Any = np.int32 if len(data) < 2**31 - 64 else np.int64
+    offset: type[np.signedinteger] = np.int32 if len(data) < 2**31 - 64 else np.int64
     breaks = text == _NEWLINE
     line_ends = np.flatnonzero(breaks)
     np.equal(text, ord(separator), out=breaks)
@@ -178,7 +177,7 @@ def gather(numbered_rows: Iterable[tuple[int, Sequence[str]]]) -> Rows:
     return _without_empty(Rows(cells, first, counts, np.array(lines, int), cells.bytes[cells.starts[first]]))
 
 
-def _true_places(mask: np.ndarray, offset: Any) -> np.ndarray:
+def _true_places(mask: np.ndarray, offset: type[np.signedinteger]) -> np.ndarray:
     """`np.flatnonzero` in a narrower type, without ever holding the wide one."""
     places, done = np.empty(np.count_nonzero(mask), offset), 0
     for first in range(0, len(mask), 2**18):

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from jaxgen.core.checks import check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
+from jaxgen.core.types import Json
 from jaxgen.covfun.fitting.result import eigenfunction_blocks
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
 from jaxgen.covfun.function.selection_response import Response, Selection
@@ -175,7 +176,7 @@ class Curves(Result):
     def _replicates(self) -> int | None:
         return None if self.draws is None else len(next(iter(self.draws.values())))
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         rows = {name: as_rows(table) for name, table in self.tables.items()}
         total = {"variances": rows["total_variances"], "heritability": rows["total_heritability"]}
         return {

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxgen.core.types import AnyArray
 from jaxgen.inference.uncertain import Uncertain, elementwise, ratio
 from jaxgen.numerics.bases import gauss_legendre
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
@@ -204,9 +205,9 @@ def _spread_diagonal(share: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return np.diagonal(matrix, axis1=-2, axis2=-1)[..., None] * share
 
 
-def _exponential(logs: Any) -> Any:
+def _exponential(logs: AnyArray) -> AnyArray:
     return np.e**logs
 
 
-def _product(a: Any, b: Any) -> Any:
+def _product(a: AnyArray, b: AnyArray) -> AnyArray:
     return a * b

@@ -1,12 +1,13 @@
 """Fit the columns that share one pattern of missing values, and so one design, as a batch."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxgen.core.types import PyTree
 from jaxgen.inference.delta import standard_error
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.covariance.partition import VariancePartition, describe, partition_of_model
@@ -30,22 +31,22 @@ class Batch(NamedTuple):
     loglik: np.ndarray
     converged: np.ndarray
     boundary: np.ndarray
-    values: dict[str, Any]
-    errors: dict[str, Any]
+    values: dict[str, PyTree]
+    errors: dict[str, PyTree]
     statistic: np.ndarray
 
 
-def fit_column(y: Array, refitter: Refitter, partition: VariancePartition) -> tuple[refit.Refit, Any, Any]:
+def fit_column(y: Array, refitter: Refitter, partition: VariancePartition) -> tuple[refit.Refit, PyTree, PyTree]:
     """Return the fit of `y`, what is reported of it, and the derivatives of that in the parameters."""
     found = refitter.refit(y)
 
-    def reported(theta: Array) -> dict[str, Any]:
+    def reported(theta: Array) -> dict[str, PyTree]:
         return _quantities(partition, refitter.named(found._replace(theta=theta)))
 
     return found, reported(found.theta), jax.jacfwd(reported)(found.theta)
 
 
-def _quantities(partition: VariancePartition, named: dict[str, Array]) -> dict[str, Any]:
+def _quantities(partition: VariancePartition, named: dict[str, Array]) -> dict[str, PyTree]:
     matrices = {name: matrix for name, matrix in named.items() if name != RESIDUAL_CURVE}
     correlations = {name: describe(matrix)["correlation"] for name, matrix in matrices.items()}
     return {"heritability": partition.heritability(named), "covariances": matrices, "correlations": correlations}
@@ -77,7 +78,7 @@ def fit_batch(
     items = _arranged(problem, residuals / scales[:, None])
     points = [next(usual_starts(problem)).point, *refit.other_points(problem, max(always - 1, refit.SPARE_STARTS))]
 
-    def run(rank: int, description: str) -> Any:
+    def run(rank: int, description: str) -> PyTree:
         own = problem if tested is None else submodel(problem, tested, (0,), rank)
         args = refit.make_refitter(own, points, always), partition_of_model(model)
         folder = checkpoint and refit.subfolder(checkpoint, str(rank))

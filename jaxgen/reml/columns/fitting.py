@@ -204,11 +204,15 @@ def _residuals(
 
 
 def _collect(
-    names: Sequence[str], reasons: list[str], done: list[tuple[np.ndarray, Batch, int]], shown: RemlProblem, tested: Any
+    names: Sequence[str],
+    reasons: list[str],
+    done: list[tuple[np.ndarray, Batch, int]],
+    shown: RemlProblem,
+    tested: str | None,
 ) -> dict[str, Any]:
     """Return the result's arrays, with a row for every name."""
     by_block = {block.name: block.labels for block in shown.blocks} | {RESIDUAL: shown.model.traits}
-    arrays: dict[Any, np.ndarray] = {}
+    arrays: dict[tuple[str, ...], np.ndarray] = {}
     status, counts = np.full(len(names), SKIPPED, object), np.zeros(len(names), int)
     for own, batch, count in done:
         status[own] = np.where(batch.converged, np.where(batch.boundary, BOUNDARY, CONVERGED), NOT_CONVERGED)

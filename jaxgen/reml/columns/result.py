@@ -3,11 +3,11 @@
 from collections import Counter
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxgen.core.types import Json
 from jaxgen.reml.results.component import Estimate
 from jaxgen.results.base import Result
 from jaxgen.results.report import ReportTable
@@ -72,7 +72,7 @@ class ColumnFits(Result):
     def _finished(self) -> bool:
         return NOT_CONVERGED not in self.status
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return {
             **{key: getattr(self, key) for key in ("formula", "traits", "engines", "tested", "notes")},
             "columns": len(self.columns),

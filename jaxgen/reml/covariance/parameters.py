@@ -1,13 +1,14 @@
 """The map from one parameter vector to every covariance of a model. Blocks are the random terms, then the residuals."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxgen.core.shapes import pytree, static
+from jaxgen.core.types import Leaf
 from jaxgen.numerics import small
 from jaxgen.reml.covariance.structures import AnyStructure, Parameterisation
 
@@ -26,11 +27,11 @@ class Covariances(NamedTuple):
 @pytree
 class Parameters:
     parameterisations: tuple[Parameterisation, ...]
-    roots: tuple[Any, ...]  # per random term, the Cholesky factor of its reference scale
-    inverse_roots: tuple[Any, ...]
-    floors: Any  # (classes, k, k), added to each residual matrix so that the equations can invert it
-    class_shares: Any  # (classes, k): the share of each trait's records in each class
-    curve_frame: Any  # (basis size - 1, basis size) or None
+    roots: tuple[Leaf, ...]  # per random term, the Cholesky factor of its reference scale
+    inverse_roots: tuple[Leaf, ...]
+    floors: Leaf  # (classes, k, k), added to each residual matrix so that the equations can invert it
+    class_shares: Leaf  # (classes, k): the share of each trait's records in each class
+    curve_frame: Leaf  # (basis size - 1, basis size) or None
     structures: tuple[AnyStructure, ...] = static()
     names: tuple[str, ...] = static()
 

@@ -1,7 +1,7 @@
 """What the terms' covariances add up to: phenotypic covariance, heritability, correlations, components. Pure JAX."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxgen.core.shapes import pytree, static
+from jaxgen.core.types import Leaf, PyTree
 from jaxgen.numerics import small
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.specification.model import Curve, Model
@@ -28,8 +29,8 @@ class PartitionTerm(NamedTuple):
 class VariancePartition:
     """How each random term reaches an average record. Curves are averaged over the ages of the records."""
 
-    moments: tuple[Any, ...]  # per term, the mean of phi phi'
-    residual_basis: Any  # (ages, basis size) or None
+    moments: tuple[Leaf, ...]  # per term, the mean of phi phi'
+    residual_basis: Leaf | None  # (ages, basis size)
     terms: tuple[PartitionTerm, ...] = static()
     n_traits: int = static()
 
@@ -68,9 +69,9 @@ class VariancePartition:
     def heritability(self, named: CovariancesByTerm) -> Array:
         return small.diagonal(self.genetic(named)) / small.diagonal(self.phenotypic(named))
 
-    def quantities(self, named: CovariancesByTerm) -> dict[str, Any]:
+    def quantities(self, named: CovariancesByTerm) -> dict[str, PyTree]:
         """Return all that a result reports: `heritability`, `phenotypic`, and `components` (term -> `describe`)."""
-        components: dict[str, Any] = {}
+        components: dict[str, PyTree] = {}
         matrices = {name: matrix for name, matrix in named.items() if name != RESIDUAL_CURVE}
         for order in {len(matrix) for matrix in matrices.values()}:  # Matrices of one size share their compiled code.
             names = [name for name, matrix in matrices.items() if len(matrix) == order]

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxgen.core.errors import InputError
+from jaxgen.core.types import Leaf
 from jaxgen.numerics import small
 
 
@@ -28,15 +29,8 @@ class FactoredCovariance(NamedTuple):
 class Parameterisation(NamedTuple):
     """The units of one block's parameters: the axes (q, q) of its factor, and a scale for each row or parameter."""
 
-    frame: Any
-    scale: Any
-
-
-def _fill_by_column(values: Array, mask: np.ndarray) -> Array:
-    """Fill the true cells of `mask` column by column."""
-    index = np.zeros(mask.shape[::-1], np.int32)
-    index[mask.T] = 1 + np.arange(mask.sum())
-    return jnp.concatenate([np.zeros(1), values])[index.T]
+    frame: Leaf
+    scale: Leaf
 
 
 def principal_factor(covariance: np.ndarray, reference: np.ndarray) -> np.ndarray:
@@ -74,7 +68,7 @@ class FactorAnalytic:
 
     def factor(self, theta: Array, parameterisation: Parameterisation) -> Array:
         common = self.size - self.specific * self.order
-        parts = [small.times(parameterisation.frame, _fill_by_column(theta[:common], self._mask))] if self.rank else []
+        parts = [small.times(parameterisation.frame, small.filled(theta[:common], self._mask.T).T)] if self.rank else []
         if self.specific:
             parts.append(np.eye(self.order) * (parameterisation.scale * theta[common:]))
         return jnp.concatenate(parts, axis=1)
@@ -142,7 +136,7 @@ class ZeroPattern:
 
     def factor(self, theta: Array, parameterisation: Parameterisation) -> Array:
         order, free, fill = self._elimination
-        lower = _fill_by_column(theta, free)
+        lower = small.filled(theta, free.T).T
         for row, column in fill:
             lower = lower.at[row, column].set(-(lower[row, :column] @ lower[column, :column]) / lower[column, column])
         return parameterisation.scale[:, None] * lower[np.argsort(order)]

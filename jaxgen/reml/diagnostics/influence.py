@@ -1,7 +1,6 @@
 """Which records and families an estimate leans on, from the derivative of the fit with respect to the records."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jaxgen.core.compiling import host_jit
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import Json
 from jaxgen.numerics.optimise.implicit import sensitivity
 from jaxgen.reml.diagnostics.targets import Quantity, Target, targets
 from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
@@ -56,7 +56,7 @@ class Influence(Result):
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {"records": self.records(), "families": self.families("family" if "sire" in self.columns else "id")}
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         tables = {name: table.head(SHOWN).to_dict("records") for name, table in self._tables().items()}
         return {"formula": self.formula, "quantity": self.quantity, "estimate": self.estimate} | tables
 

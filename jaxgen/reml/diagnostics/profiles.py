@@ -6,7 +6,6 @@ is the best one with that value of the function, and so a point of the profile.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,12 +17,13 @@ from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import Bar, progress
 from jaxgen.core.shapes import pytree
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import Json
 from jaxgen.inference.delta import propagate
 from jaxgen.inference.intervals import normal_quantile
 from jaxgen.inference.profile import LimitSearch, ProfilePoint
 from jaxgen.reml.covariance.partition import CovariancesByTerm
 from jaxgen.reml.diagnostics.targets import Quantity, Target, targets
-from jaxgen.reml.estimation.objective import Objective
+from jaxgen.reml.estimation.objective import Objective, Penalty
 from jaxgen.reml.estimation.problem import Point, RemlProblem
 from jaxgen.reml.estimation.search import maximise
 from jaxgen.reml.estimation.starts import Start
@@ -62,11 +62,7 @@ class Profile(Result):
     converged: bool
     intervals: dict[str, ProfileInterval]
 
-    @property
-    def _finished(self) -> bool:
-        return self.converged
-
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return {key: getattr(self, key) for key in ("formula", "level", "converged", "intervals")}
 
     def _report(self) -> list[str | ReportTable]:
@@ -81,9 +77,9 @@ class Profile(Result):
 @pytree
 class SoftConstraint:
     target: Target
-    goal: Any
-    scale: Any
-    other: Any  # the fit's own penalty
+    goal: np.float64
+    scale: np.float64
+    other: Penalty | None  # the fit's own penalty
 
     def __call__(self, named: CovariancesByTerm, factors: Sequence[Array]) -> Array:
         penalty = STIFFNESS * ((self.target(named) - self.goal) / self.scale) ** 2

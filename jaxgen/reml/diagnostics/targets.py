@@ -1,7 +1,6 @@
 """The quantities that profiles and influence are asked about: heritabilities, correlations, or a user's function."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ Quantity = str | tuple[str, str] | Callable[[CovariancesByTerm], Array]
 @pytree
 class Heritability:
     partition: VariancePartition
-    trait: Any
+    trait: np.int32
 
     def __call__(self, named: CovariancesByTerm) -> Array:
         return self.partition.heritability(named)[self.trait]
@@ -28,7 +27,7 @@ class Heritability:
 
 @pytree
 class Correlation:
-    pair: Any
+    pair: np.ndarray
     term: str = static()
 
     def __call__(self, named: CovariancesByTerm) -> Array:

@@ -1,12 +1,17 @@
 """What every engine offers. The deviance is -2 times the restricted log-likelihood, with its full constant."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxgen.core.types import AnyArray, PyTree
 from jaxgen.reml.covariance.parameters import Covariances
+
+State = TypeVar("State")
 
 
 class FixedSolution(NamedTuple):
@@ -19,21 +24,21 @@ class FixedSolution(NamedTuple):
     quadratic: Array | None = None  # y'Py
 
 
-class Engine(ABC):
+class Engine(ABC, Generic[State]):
     """An engine is a pytree of data. `y` is always in the engine's own layout, as `arrange` and `simulate` give it."""
 
     reads_factors: ClassVar[bool] = False  # True if it reads the random terms' factors, and not their matrices
 
     @abstractmethod
-    def arrange(self, records: Any) -> Any:
+    def arrange(self, records: AnyArray) -> AnyArray:
         """Lay out records (n, k), which hold zero where missing. Linear, and NumPy in gives NumPy out."""
 
     @abstractmethod
-    def factorise(self, covariances: Covariances, y: Array) -> Any:
+    def factorise(self, covariances: Covariances, y: Array) -> State:
         """Return the solved state, whose `value` is the deviance."""
 
     @abstractmethod
-    def envelope(self, covariances: Covariances, y: Array, state: Any) -> Array:
+    def envelope(self, covariances: Covariances, y: Array, state: State) -> Array:
         """Return a cheap function that has the deviance's first derivatives while `state` is held constant.
 
         It rests on two generic rules: d log|C| = tr(C^-1 dC), and a minimum moves only through its explicit arguments.
@@ -41,7 +46,7 @@ class Engine(ABC):
         """
 
     @abstractmethod
-    def information(self, covariances: Covariances, slopes: Covariances, state: Any) -> tuple[Array, Any]:
+    def information(self, covariances: Covariances, slopes: Covariances, state: State) -> tuple[Array, Array | float]:
         """Return F'PF for F = d(V Py)/d theta, which is twice the average information.
 
         `slopes` holds the covariances' derivatives, with a last axis over the p parameters.
@@ -49,7 +54,7 @@ class Engine(ABC):
         """
 
     @abstractmethod
-    def fixed_effects(self, covariances: Covariances, y: Array, state: Any) -> FixedSolution: ...
+    def fixed_effects(self, covariances: Covariances, y: Array, state: State) -> FixedSolution: ...
 
     @abstractmethod
     def simulate(self, key: Array, covariances: Covariances) -> Array:
@@ -60,13 +65,17 @@ class Engine(ABC):
         return _deviance(self, covariances, y)
 
 
+def pad_rows(records: AnyArray, rows: int) -> AnyArray:
+    return (np if isinstance(records, np.ndarray) else jnp).pad(records, ((0, rows - len(records)), (0, 0)))
+
+
 @jax.custom_jvp
 def _deviance(engine: Engine, covariances: Covariances, y: Array) -> Array:
     return engine.factorise(covariances, y).value
 
 
 @_deviance.defjvp
-def _deviance_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _deviance_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
     engine, covariances, y = primals
     state = engine.factorise(covariances, y)
     return state.value, jax.jvp(lambda *at: engine.envelope(*at, state), (covariances, y), tangents[1:])[1]

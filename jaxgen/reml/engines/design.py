@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxgen.core.shapes import SMALL, padded, pytree, size_class, static, tight_class
+from jaxgen.core.types import AnyArray
 from jaxgen.numerics import small
 from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, take
 from jaxgen.relatives.relationship import MatrixRelationship
 from jaxgen.reml.covariance.parameters import Covariances
+from jaxgen.reml.engines.base import Engine, State, pad_rows
 from jaxgen.reml.engines.relationships import Operator, on_device
 from jaxgen.reml.specification.model import Model, RandomTerm
 
@@ -119,11 +121,6 @@ class Design:
     effects: tuple[Effect, ...]
     residual: Residual
 
-    def arrange(self, records: Any) -> Any:
-        """Pad records (n, k) to the design's rows."""
-        pad = np.pad if isinstance(records, np.ndarray) else jnp.pad
-        return pad(records, ((0, len(self.residual.observed) - len(records)), (0, 0)))
-
     def working_variates(self, covariances: Covariances, slopes: Covariances, py: Array) -> Array:
         """Return d(V Py)/d theta with Py held constant, (n, k, p) (Gilmour, Thompson & Cullis 1995)."""
         features = [effect.features(effect.relationship.times(effect.collect(py))) for effect in self.effects]
@@ -149,6 +146,18 @@ class Design:
         for effect, factor, effect_key in zip(self.effects, covariances.factors, keys, strict=True):
             total += effect.spread(small.times_transpose(effect.relationship.draw(effect_key, factor.shape[1]), factor))
         return total * self.residual.observed
+
+
+class RecordEngine(Engine[State]):
+    """An engine whose `y` is the records themselves, padded to the rows of its design."""
+
+    design: Design
+
+    def arrange(self, records: AnyArray) -> AnyArray:
+        return pad_rows(records, len(self.design.residual.observed))
+
+    def simulate(self, key: Array, covariances: Covariances) -> Array:
+        return self.design.simulate(key, covariances)
 
 
 def make_design(model: Model, *, simulating: bool = False) -> Design:

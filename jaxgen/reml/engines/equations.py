@@ -7,7 +7,7 @@ other fixed effects and y border it:
     deviance = constant + log|R| + log|C| + log|X' P0 X| + y'Py,     P0 = R^-1 - R^-1 Z C^-1 Z' R^-1
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,8 +19,8 @@ from jaxgen.numerics.sparse import factor as sparse
 from jaxgen.numerics.sparse.plan import Plan
 from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, take
 from jaxgen.reml.covariance.parameters import Covariances
-from jaxgen.reml.engines.base import Engine, FixedSolution
-from jaxgen.reml.engines.design import Design
+from jaxgen.reml.engines.base import FixedSolution
+from jaxgen.reml.engines.design import Design, RecordEngine
 
 MOST_UNROLLED = 8
 
@@ -52,7 +52,7 @@ class Prior:
 
 
 @pytree
-class Equations(Engine):
+class Equations(RecordEngine[State]):
     design: Design
     plan: Plan
     nodes: Array  # (n, nodes): the places that each row touches
@@ -67,12 +67,6 @@ class Equations(Engine):
     tile: int = static()
 
     reads_factors = True
-
-    def arrange(self, records: Any) -> Any:
-        return self.design.arrange(records)
-
-    def simulate(self, key: Array, covariances: Covariances) -> Array:
-        return self.design.simulate(key, covariances)
 
     def factorise(self, covariances: Covariances, y: Array) -> State:
         white, logdet_r = self.design.residual.whitening(covariances)
@@ -108,7 +102,7 @@ class Equations(Engine):
         through_design = (on_design * self._design(covariances)).sum() + (state.py * y).sum()
         return self.design.residual.inner(covariances, on_residual) + 2 * through_design
 
-    def information(self, covariances: Covariances, slopes: Covariances, state: State) -> tuple[Array, Any]:
+    def information(self, covariances: Covariances, slopes: Covariances, state: State) -> tuple[Array, Array | float]:
         f = small.times(state.white, self.design.working_variates(covariances, slopes, state.py))
         z = sparse.whiten(self.plan, state.factor, self._collect(state.rows, f))
         along_border = _gram(state.errors, f)[:-1]

@@ -13,9 +13,9 @@ from jax import Array
 from jaxgen.core.shapes import padded, pytree, tight_class
 from jaxgen.numerics import dense
 from jaxgen.reml.covariance.parameters import Covariances
-from jaxgen.reml.engines.base import Engine, FixedSolution
+from jaxgen.reml.engines.base import FixedSolution
 from jaxgen.reml.engines.border import Border
-from jaxgen.reml.engines.design import Design
+from jaxgen.reml.engines.design import Design, RecordEngine
 from jaxgen.reml.specification.model import Model, RandomTerm
 
 
@@ -29,7 +29,7 @@ class State(NamedTuple):
 
 
 @pytree
-class Marginal(Engine):
+class Marginal(RecordEngine[State]):
     design: Design
     cells: Array  # (observations,) row * k + trait
     live: Array  # (observations,) 0 for padding
@@ -38,12 +38,6 @@ class Marginal(Engine):
     border: Array  # (observations, c)
     unused: Array
     constant: Array
-
-    def arrange(self, records: Any) -> Any:
-        return self.design.arrange(records)
-
-    def simulate(self, key: Array, covariances: Covariances) -> Array:
-        return self.design.simulate(key, covariances)
 
     def factorise(self, covariances: Covariances, y: Array) -> State:
         factor = dense.cholesky(self._covariance(covariances))
@@ -60,7 +54,7 @@ class Marginal(Engine):
     def envelope(self, covariances: Covariances, y: Array, state: State) -> Array:
         return (state.sensitivity * self._covariance(covariances)).sum() + 2 * state.py @ self._observations(y)
 
-    def information(self, covariances: Covariances, slopes: Covariances, state: State) -> tuple[Array, Any]:
+    def information(self, covariances: Covariances, slopes: Covariances, state: State) -> tuple[Array, Array | float]:
         shape = self.design.residual.observed.shape
         py = jnp.zeros(shape[0] * shape[1]).at[self.cells].add(state.py * self.live).reshape(shape)
         z = self.whiten(state, self.design.working_variates(covariances, slopes, py))

@@ -6,7 +6,7 @@ basis then makes every block diagonal at once (Meyer 1985), so an evaluation is 
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 
 from jaxgen.core.shapes import padded, pytree, tight_class
+from jaxgen.core.types import AnyArray, Leaf
 from jaxgen.numerics import small
 from jaxgen.reml.covariance.parameters import Covariances
-from jaxgen.reml.engines.base import Engine, FixedSolution
+from jaxgen.reml.engines.base import Engine, FixedSolution, pad_rows
 from jaxgen.reml.engines.border import Border
 from jaxgen.reml.specification.model import Model
 
@@ -36,18 +37,17 @@ class State(NamedTuple):
 
 
 @pytree
-class Spectral(Engine):
+class Spectral(Engine[State]):
     """y is (k, blocks). The first blocks hold X'y, for orthonormal X; the likelihood skips them."""
 
-    rotation: Any  # (n, blocks)
+    rotation: Leaf  # (n, blocks)
     eigenvalues: Array  # (blocks,)
     live: Array  # (blocks,)
     coupling: Array  # (width, blocks): X'K times the rotation
     constant: Array
 
-    def arrange(self, records: Any) -> Any:
-        pad = np.pad if isinstance(records, np.ndarray) else jnp.pad
-        return pad(records, ((0, len(self.rotation) - len(records)), (0, 0))).T @ self.rotation
+    def arrange(self, records: AnyArray) -> AnyArray:
+        return pad_rows(records, len(self.rotation)).T @ self.rotation
 
     def simulate(self, key: Array, covariances: Covariances) -> Array:
         total, vectors, _, variances = self._canonical(covariances)
@@ -91,7 +91,7 @@ class Spectral(Engine):
         trace = (self._in_basis(covariances, state) * state.sensitivity[..., :2]).sum()
         return trace + 2 * (state.py * small.times(state.basis, y)).sum()
 
-    def information(self, covariances: Covariances, slopes: Covariances, state: State) -> tuple[Array, Any]:
+    def information(self, covariances: Covariances, slopes: Covariances, state: State) -> tuple[Array, Array | float]:
         changes = jax.vmap(self._in_basis, (-1, None), -1)(slopes, state)
         power = np.add.outer(range(2), range(2))
         observed = jnp.einsum("abrp,abcrs,acsq->pq", changes, state.observed[..., power], changes)
@@ -168,7 +168,7 @@ def make_spectral(model: Model, border: Border, *, records: bool = True) -> Spec
         rotation[:n, :width], rotation[:n, width : width + n - fixed] = x, vectors[:, fixed:]
     else:
         values, rotation = np.linalg.eigvalsh(kinship), np.zeros((0, blocks))
-    arrays: tuple[Any, ...] = (
+    arrays: tuple[Leaf, ...] = (
         padded(np.r_[np.ones(width), np.maximum(values[fixed:], 0)], blocks, 1.0),
         padded(np.r_[np.zeros(width), np.ones(n - fixed)], blocks),
         xk @ rotation[:n] if records else np.zeros((width, blocks)),

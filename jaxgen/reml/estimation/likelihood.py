@@ -1,7 +1,5 @@
 """The restricted likelihood, and its maximum, as ordinary JAX functions."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ from jax import Array
 
 from jaxgen.core.precision import require_float64
 from jaxgen.core.shapes import pytree, static
+from jaxgen.core.types import Leaf, PyTree
 from jaxgen.numerics.optimise.implicit import optimum_tangent
 from jaxgen.reml.estimation.objective import Objective
 from jaxgen.reml.estimation.problem import Point, RemlProblem
@@ -28,11 +27,11 @@ class Likelihood:
         traits: The k names.
     """
 
-    start: Any
-    records: Any
-    rows: Any
+    start: Leaf
+    records: Leaf
+    rows: Leaf
     _objective: Objective
-    _offset: Any  # the least-squares fit, which the likelihood does not see and rounding would
+    _offset: Leaf  # the least-squares fit, which the likelihood does not see and rounding would
     traits: tuple[str, ...] = static()
 
     def __call__(self, parameters: Array, records: Array | None = None) -> Array:
@@ -88,7 +87,7 @@ def _implicit_maximum(objective: Objective, start: Array, y: Array) -> Array:
 
 
 @_implicit_maximum.defjvp
-def _implicit_maximum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _implicit_maximum_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
     objective, _, y = primals
     theta = _implicit_maximum(*primals)
     return theta, optimum_tangent(objective.criterion, theta, y, tangents[2])
@@ -97,7 +96,7 @@ def _implicit_maximum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -
 _maximise = jax.jit(_implicit_maximum)
 
 
-def _assert_shape(array: Any, like: Any) -> None:
+def _assert_shape(array: Leaf, like: Leaf) -> None:
     import chex  # It is slow to import, and an ordinary fit never comes here.
 
     chex.assert_shape(array, np.shape(like))

@@ -1,6 +1,6 @@
 """The deviance as a function of the parameters, and the terms that the optimiser needs. Pure JAX."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,9 @@ from jaxgen.numerics.optimise import newton
 from jaxgen.numerics.optimise.newton import Derivatives, Minimum
 from jaxgen.reml.covariance.parameters import Covariances, Parameters
 from jaxgen.reml.engines.base import Engine, FixedSolution
+
+# A pytree that is called with the covariances by term and the random terms' factors, and adds to the deviance.
+Penalty = Callable[[Mapping[str, Array], Sequence[Array]], Array]
 
 
 class Evaluation(NamedTuple):
@@ -29,17 +32,16 @@ class Evaluation(NamedTuple):
 
 @pytree
 class Objective:
-    """`penalty` is None, or a pytree that is called with the named covariances and adds to the deviance."""
-
     engine: Engine
     parameters: Parameters
-    penalty: Any = None
+    penalty: Penalty | None = None
 
     def deviance(self, theta: Array, y: Array) -> Array:
         """Return -2 log-likelihood, for `y` in the engine's layout."""
         return self.engine.deviance(self.parameters.covariances(theta), y)
 
     def penalty_at(self, theta: Array) -> Array:
+        assert self.penalty is not None
         covariances = self.parameters.covariances(theta)
         return self.penalty(self.parameters.named(covariances), covariances.factors)
 

@@ -7,7 +7,6 @@ is zero when G is proportional to P, and it does not pull on the mean heritabili
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,9 +26,9 @@ MILD_STRENGTH = 6.0  # an effective sample size of 8
 
 @pytree
 class Shrinkage:
-    strength: Any
+    strength: np.float64
     partition: VariancePartition
-    shape: Any  # how a covariance among traits is spread over the term's basis functions
+    shape: np.ndarray  # how a covariance among traits is spread over the term's basis functions
     term: int = static()
     alike: tuple[int, ...] = static()  # the other terms with the same coefficients
 

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxgen.core.limits import check_limit
+from jaxgen.core.types import Leaf
 from jaxgen.reml.covariance.parameters import Parameters
 from jaxgen.reml.covariance.structures import (
     FactorAnalytic,
@@ -20,7 +21,7 @@ from jaxgen.reml.covariance.structures import (
 from jaxgen.reml.engines.choice import PreparedEngine, build_engine
 from jaxgen.reml.estimation.blocks import CovarianceBlock, make_blocks
 from jaxgen.reml.estimation.moment_estimates import MomentEstimates, constant_function, moment_estimates
-from jaxgen.reml.estimation.objective import Objective
+from jaxgen.reml.estimation.objective import Objective, Penalty
 from jaxgen.reml.estimation.penalty import make_penalty
 from jaxgen.reml.specification.model import Model
 
@@ -43,7 +44,7 @@ class RemlProblem:
     moments: MomentEstimates
     blocks: tuple[CovarianceBlock, ...]
     prepared: PreparedEngine
-    penalty: Any
+    penalty: Penalty | None
     structures: Mapping[str, Structure]
 
     @cached_property
@@ -59,7 +60,7 @@ class RemlProblem:
     def n_parameters(self) -> int:
         return _count_parameters(self.model, self.blocks)
 
-    def with_penalty(self, penalty: Any) -> "RemlProblem":
+    def with_penalty(self, penalty: Penalty | None) -> "RemlProblem":
         """Return the same problem, sharing its arrays on the device, with another penalty."""
         other = replace(self, penalty=penalty)
         other.__dict__.update(engine=self.engine, y=self.y)
@@ -87,7 +88,7 @@ class RemlProblem:
         )
         return Objective(self.engine, parameters, self.penalty), theta
 
-    def point(self, objective: Objective, theta: np.ndarray, factors: Sequence[Any], curve: Any) -> Point:
+    def point(self, objective: Objective, theta: np.ndarray, factors: Sequence[Leaf], curve: Leaf | None) -> Point:
         """The inverse of `locate`, given the factors and curve that an evaluation at `theta` returned."""
         parameters = objective.parameters
         own = [

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxgen.core.compiling import host_jit, quick_jit
 from jaxgen.core.errors import InputError
+from jaxgen.core.types import Leaf
 from jaxgen.numerics.optimise import newton
 from jaxgen.numerics.optimise.lbfgs import descend
 from jaxgen.numerics.optimise.newton import Derivatives
@@ -55,7 +55,7 @@ def default_tolerance(problem: RemlProblem) -> float:
     return 1e-10 if flops < 1e9 else 1e-5 if flops < 1e12 else 1e-3
 
 
-def evaluate_at(problem: RemlProblem, objective: Objective, theta: np.ndarray, y: Any = None) -> Optimum:
+def evaluate_at(problem: RemlProblem, objective: Objective, theta: np.ndarray, y: Leaf | None = None) -> Optimum:
     terms, evaluation = jax.device_get(evaluate(objective, theta, problem.y if y is None else y))
     return Optimum(
         objective, theta, terms, evaluation, problem.point(objective, theta, evaluation.factors, evaluation.curve)
@@ -91,7 +91,7 @@ def maximise(
             observe(best)
         return best
 
-    def value_and_gradient(theta: np.ndarray) -> Any:
+    def value_and_gradient(theta: np.ndarray) -> tuple:
         nonlocal evaluations
         evaluations += 1
         return evaluate_at(problem, objective, theta).terms[:2]

@@ -1,7 +1,6 @@
 """The result of comparing ranks, or orders of a basis."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import Json
 from jaxgen.reml.covariance.structures import FactoredCovariance, Structure
 from jaxgen.reml.estimation.problem import Point, make_problem
 from jaxgen.reml.estimation.starts import Start
@@ -141,8 +141,8 @@ class RankChoice(Result):
     def _finished(self) -> bool:
         return all(one.converged for one in self.fits)
 
-    def _summary(self) -> dict[str, Any]:
-        def entry(one: RankFit) -> dict[str, Any]:
+    def _summary(self) -> Json:
+        def entry(one: RankFit) -> Json:
             keys = ("rank", "order", "loglik", "n_parameters", "aic", "converged", "eigenvalues", "covariances")
             test = one.test and {
                 **{key: getattr(one.test, key) for key in ("statistic", "df", "p_chi_square", "p_bootstrap")},

@@ -1,7 +1,6 @@
 """The parametric bootstrap of a fit."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import FilePath
+from jaxgen.core.types import FilePath, PyTree
 from jaxgen.reml.covariance.partition import CovariancesByTerm, VariancePartition
 from jaxgen.reml.resampling.bootstrap_result import MOST_FAILED, Bootstrap, with_estimate
 from jaxgen.reml.resampling.intervals import Function, component_intervals, summarise
@@ -93,7 +92,7 @@ def bootstrap(
     )
 
 
-def _among_traits(named: CovariancesByTerm, partition: VariancePartition) -> Any:
+def _among_traits(named: CovariancesByTerm, partition: VariancePartition) -> PyTree:
     return partition.heritability(named), partition.phenotypic(named)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from jaxgen.core.checks import check_level
 from jaxgen.core.precision import in_float64
+from jaxgen.core.types import Json, PyTree
 from jaxgen.reml.resampling.intervals import ComponentIntervals, Function, Interval, over_replicates, summarise
 from jaxgen.reml.results.result import Fit
 from jaxgen.results.base import Result, plain
@@ -56,12 +56,12 @@ class Bootstrap(Result):
         return int(self.converged.sum())
 
     @in_float64
-    def apply(self, function: Function) -> Any:
+    def apply(self, function: Function) -> PyTree:
         """Return a function of the covariances at each converged replicate, along a first axis."""
         return jax.tree.map(lambda leaf: leaf[1:], with_estimate(function, self.fit, self.covariances, self.converged))
 
     @in_float64
-    def interval(self, function: Function, *, level: float | None = None) -> Any:
+    def interval(self, function: Function, *, level: float | None = None) -> PyTree:
         """Return the `Interval` of any function of the covariances, written with NumPy or JAX.
 
         For example, a repeatability: `boot.interval(lambda c: 1 - c["residual"][0, 0] / sum(c.values())[0, 0])`.
@@ -98,7 +98,7 @@ class Bootstrap(Result):
     def _finished(self) -> bool:
         return self.converged.mean() >= 1 - MOST_FAILED
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         keys = ("method", "engine", "replicates", "converged_replicates", "seed", "level")
         components = {}
         for name, part in self.components.items():
@@ -125,7 +125,7 @@ class Bootstrap(Result):
         ]
         table = self.table()
 
-        def add(title: str, rows: pd.DataFrame, names: Any, digits: int = 4) -> None:
+        def add(title: str, rows: pd.DataFrame, names: pd.Series, digits: int = 4) -> None:
             if len(rows):
                 parts.append(ReportTable(title, rows[list(_COLUMNS)].set_axis(list(names)), digits=digits))
 
@@ -149,7 +149,7 @@ class Bootstrap(Result):
         return parts
 
 
-def with_estimate(function: Function, fit: Fit, covariances: Mapping[str, np.ndarray], converged: np.ndarray) -> Any:
+def with_estimate(function: Function, fit: Fit, covariances: Mapping[str, np.ndarray], converged: np.ndarray) -> PyTree:
     """Return the function at the fit, and after it at each converged replicate, along a first axis."""
     stacks = {name: np.concatenate([at[None], covariances[name][converged]]) for name, at in fit.covariances.items()}
     return over_replicates(function, stacks)

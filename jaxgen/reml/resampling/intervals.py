@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxgen.core.types import PyTree
 from jaxgen.inference.intervals import percentile_interval
 from jaxgen.reml.results.component import Component
 
-Function = Callable[[Mapping[str, Any]], Any]
+Function = Callable[[Mapping[str, PyTree]], PyTree]
 
 ROUNDING = 1e-12  # of the largest eigenvalue
 
@@ -46,7 +48,7 @@ class ComponentIntervals:
     eigenvectors: Interval
 
 
-def summarise(estimate: Any, replicates: np.ndarray, level: float) -> Interval:
+def summarise(estimate: ArrayLike, replicates: np.ndarray, level: float) -> Interval:
     """`replicates` has a leading axis, and NaN where a replicate has no value."""
     estimate, used = np.asarray(estimate, float)[()], (~np.isnan(replicates)).sum(0)
     lower, upper, se = (part[()] for part in percentile_interval(replicates, level))
@@ -77,7 +79,7 @@ def component_intervals(part: Component, matrices: np.ndarray, level: float) -> 
     return ComponentIntervals(labels=part.labels, **intervals)
 
 
-def over_replicates(function: Function, covariances: Mapping[str, np.ndarray]) -> Any:
+def over_replicates(function: Function, covariances: Mapping[str, np.ndarray]) -> PyTree:
     """Return the function at each replicate, stacked. One that JAX cannot trace is called once for each."""
     count = len(next(iter(covariances.values())))
     try:

@@ -15,7 +15,7 @@ from jaxgen.core.shapes import pytree
 from jaxgen.core.types import FilePath
 from jaxgen.numerics import small
 from jaxgen.reml.covariance.parameters import Covariances
-from jaxgen.reml.covariance.structures import HeldCovariance
+from jaxgen.reml.covariance.structures import HeldCovariance, Parameterisation
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.spectral import Spectral
 from jaxgen.reml.estimation.objective import Objective
@@ -51,9 +51,9 @@ class Refitter:
     """A model with several starts, each parameterised anew. The first `always` are tried, the rest as needed."""
 
     objective: Objective
-    parameterisations: Any  # each leaf has a leading axis over the starts
-    starts: Any  # (starts, p)
-    always: Any
+    parameterisations: tuple[Parameterisation, ...]  # each leaf has a leading axis over the starts
+    starts: np.ndarray  # (starts, p)
+    always: np.int32
 
     def at_start(self, start: Array) -> Objective:
         parameterisations = jax.tree.map(lambda leaf: jnp.asarray(leaf)[start], self.parameterisations)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxgen.core.checks import check_choice
 from jaxgen.core.errors import InputError
+from jaxgen.core.types import PyTree
 from jaxgen.numerics import small
 from jaxgen.reml.covariance.parameters import RESIDUAL_CURVE, Covariances
 from jaxgen.reml.estimation.starts import check_starts
@@ -26,7 +27,7 @@ class Sampler(NamedTuple):
     """`function(key, *args)` returns term -> matrix, like `Fit.covariances`, and whether the draw can be used."""
 
     function: Callable[..., Draw]
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
     options: dict[str, Any]  # for the replicate runner
     engine: str | None
 
@@ -37,7 +38,7 @@ def draw_refit(key: Array, refitter: Refitter, truth: Covariances) -> Draw:
     return refitter.named(found), found.converged
 
 
-def draw_normal(key: Array, factors: dict[str, Any], spreads: dict[str, Any], floors: dict[str, Any]) -> Draw:
+def draw_normal(key: Array, factors: dict[str, Array], spreads: dict[str, Array], floors: dict[str, Array]) -> Draw:
     """Draw the factors from their asymptotic normal distribution (Meyer & Houle 2013). Each draw is semidefinite."""
     z = jax.random.normal(key, next(iter(spreads.values())).shape[-1:])
     named = {name: factor + spreads[name] @ z for name, factor in factors.items()}

@@ -1,13 +1,13 @@
 """Compare fits of the same records by AIC and by likelihood ratio."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from jaxgen.core.errors import InputError
+from jaxgen.core.types import Json
 from jaxgen.reml.results.result import Fit
 from jaxgen.results.base import Result
 from jaxgen.results.report import ReportTable
@@ -28,7 +28,7 @@ class Comparison(Result):
         """Columns formula, loglik, n_parameters, aic, delta_aic, and statistic, df and p against the row above."""
         return pd.DataFrame(self.columns)
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return {"fits": self.table().to_dict("records")}
 
     def _report(self) -> list[str | ReportTable]:

@@ -1,7 +1,6 @@
 """From the top of a search to labelled covariances with errors and boundary flags."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -40,7 +39,7 @@ class _Part:
     block: CovarianceBlock
     factor: np.ndarray
     spread: np.ndarray
-    floor: Any
+    floor: np.ndarray | float
     rank: int
     boundary: bool
     parameters: Estimate | None = None
@@ -140,7 +139,9 @@ def _average_of_classes(classes: list[_Part], shares: np.ndarray) -> _Part:
     return _Part(block, factor, spread, floor, rank, any(part.boundary for part in classes))
 
 
-def _component(part: _Part, term: RandomTerm | None, values: dict[str, Any], errors: dict[str, Any]) -> Component:
+def _component(
+    part: _Part, term: RandomTerm | None, values: dict[str, np.ndarray], errors: dict[str, np.ndarray]
+) -> Component:
     block, order = part.block, len(part.factor)
     held, fitted = isinstance(block.structure, HeldCovariance), np.arange(order) < part.rank
     errors = {name: np.array(error) * (np.nan if held or part.boundary else 1) for name, error in errors.items()}

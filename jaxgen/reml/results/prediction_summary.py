@@ -1,12 +1,12 @@
 """What `jaxgen predict` says about the table that it writes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgen.core.timing import Stopwatch
+from jaxgen.core.types import Json
 from jaxgen.reml.results.result import Fit
 from jaxgen.results.base import Result
 from jaxgen.results.report import ReportTable
@@ -22,7 +22,7 @@ class PredictionSummary(Result):
     mean_reliability: dict[str, float]
     highest: dict[str, np.ndarray]  # the table's columns, for the top few of each trait
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         rows = pd.DataFrame(self.highest).to_dict("records")
         keys = ("term", "individuals", "out", "mean_reliability")
         return {key: getattr(self, key) for key in keys} | {"highest": rows}

@@ -3,7 +3,7 @@
 The fit itself used a pruned pedigree. Here every individual has equations, so that all get exact reliabilities.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -38,7 +38,7 @@ class Predictions:
     self_kinship: np.ndarray  # (levels,) the diagonal of the relationship
     prior: np.ndarray  # (q, q) the term's covariance
 
-    def table(self, weights: np.ndarray, labels: Any) -> pd.DataFrame:
+    def table(self, weights: np.ndarray, labels: Sequence[str]) -> pd.DataFrame:
         """Return `id, trait, estimate, se, reliability` for the linear functions `weights` (functions, q)."""
         error = np.maximum(np.einsum("fi,lij,fj->lf", weights, self.error, weights, optimize=True), 0)
         prior = np.outer(self.self_kinship, ((weights @ self.prior) * weights).sum(1))

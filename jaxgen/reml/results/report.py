@@ -1,10 +1,11 @@
 """A fit as JSON, and as tables for a person."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from jaxgen.core.types import Json
 from jaxgen.inference.delta import standard_error
 from jaxgen.reml.results.component import Component
 from jaxgen.results.report import ReportTable
@@ -23,7 +24,7 @@ MOST_WITH_ERRORS = 6  # Larger matrices are printed without their errors, which 
 MOST_FIXED_ROWS = 24
 
 
-def summary(fit: "Fit") -> dict[str, Any]:
+def summary(fit: "Fit") -> Json:
     fixed, curve = fit.fixed, fit.variance_curve
     return {key: getattr(fit, key) for key in _PLAIN_KEYS.split()} | {
         "heritability": fit.heritability,

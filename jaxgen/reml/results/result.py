@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxgen.core.compiling import quick_jit
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
+from jaxgen.core.types import Json, PyTree
 from jaxgen.inference.delta import propagate, square_directions
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.covariance.partition import PartitionTerm, VariancePartition, make_partition
@@ -75,7 +75,7 @@ class Fit(Result):
         return named if self.variance_curve is None else named | {RESIDUAL_CURVE: self.variance_curve.coefficients}
 
     @in_float64
-    def delta(self, function: Callable[[Mapping[str, jax.Array]], Any]) -> Estimate:
+    def delta(self, function: Callable[[Mapping[str, jax.Array]], PyTree]) -> Estimate:
         """Return any JAX function of `covariances`, with its delta-method error.
 
         For example, a repeatability: `fit.delta(lambda c: 1 - c["residual"][0, 0] / sum(c.values())[0, 0])`.
@@ -86,7 +86,7 @@ class Fit(Result):
         singular = {name for name, part in self.components.items() if part.boundary and part.rank > 0}
         probes = {name: rng.normal(size=(*value.shape, 1)) * (name in singular) for name, value in named.items()}
 
-        def both(named: Any, directions: Any, probes: Any) -> Any:
+        def both(named: PyTree, directions: PyTree, probes: PyTree) -> PyTree:
             return *propagate(function, named, directions), propagate(function, named, probes)[1]
 
         value, se, on_boundary = jax.device_get(quick_jit(both)(named, directions, probes))
@@ -135,11 +135,7 @@ class Fit(Result):
         entries = [PartitionTerm(name, part.kind, part.traits, part.slots) for name, part in terms.items()]
         return make_partition(entries, list(map(values, terms.values())), values(self.variance_curve), len(self.traits))
 
-    @property
-    def _finished(self) -> bool:
-        return self.converged
-
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return report.summary(self)
 
     def _report(self) -> list[str | ReportTable]:

@@ -3,13 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxgen.core.errors import InputError
-from jaxgen.core.types import FilePath
+from jaxgen.core.types import FilePath, Json
 from jaxgen.io.output import check_output, write_csv
 from jaxgen.results.base import Result
 from jaxgen.results.report import ReportTable
@@ -71,7 +70,7 @@ class Simulation(Result):
             write_csv(getattr(self, name), path)
         return paths
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self) -> Json:
         return {
             "formula": self.formula,
             "seed": self.seed,

@@ -64,7 +64,7 @@ def _squeezed(term: str) -> str:
     return re.sub(r"[\s`]", "", term).casefold()
 
 
-def _checked(value: Any, what: str) -> np.ndarray:
+def _checked(value: object, what: str) -> np.ndarray:
     matrix = _square(value, what)
     variances = np.diagonal(matrix)
     if variances.min() < 0:

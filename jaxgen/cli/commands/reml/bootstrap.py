@@ -5,9 +5,8 @@ from typing import Any
 import click
 
 from jaxgen.cli.options.common import finish, output_options
-from jaxgen.cli.options.fits import engine_option, fit_argument
+from jaxgen.cli.options.fits import engine_option, fit_argument, load_fit
 from jaxgen.cli.options.replicates import checkpoint_option, resume_advice, seed_option
-from jaxgen.core.errors import InputError
 
 
 @click.command("bootstrap")
@@ -33,13 +32,8 @@ def command(fit_file: str, as_json: bool, out: str | None, **options: Any) -> No
     jaxgen bootstrap fit.jaxgen --replicates 2000 --seed 1 --out boot.jaxgen
     """
     from jaxgen.reml.resampling.bootstrap import bootstrap
-    from jaxgen.reml.results.result import Fit
-    from jaxgen.results.archive import load
 
-    if not isinstance(fit := load(fit_file), Fit):
-        is_alleles = type(fit).__module__.startswith("jaxgen.alleles")
-        advice = "Use 'jaxgen alleles --bootstrap N'." if is_alleles else "Save one with 'jaxgen reml --out'."
-        raise InputError(f"{fit_file} holds a {type(fit).__name__}, not a REML fit. {advice}")
+    fit = load_fit(fit_file, for_alleles="Use 'jaxgen alleles --bootstrap N'.")
     with resume_advice(options["checkpoint"]):
         result = bootstrap(fit, **options)
     finish(result, as_json, out)

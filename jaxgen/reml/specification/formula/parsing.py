@@ -1,7 +1,7 @@
 """A model formula as data: its traits, fixed effects, random terms and residual. It prints back as a formula."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -11,7 +11,7 @@ from jaxgen.core.limits import check_limit
 from jaxgen.core.messages import listed, quoted
 from jaxgen.reml.specification.formula import fixed_terms
 from jaxgen.reml.specification.formula.arithmetic import check_arithmetic, columns_in
-from jaxgen.reml.specification.formula.syntax import SUM, Call, Chain, Name, Node, label, parse_sides, summands
+from jaxgen.reml.specification.formula.syntax import SUM, Call, Chain, Node, label, parse_sides, summands
 from jaxgen.reml.specification.formula.terms import (
     BASES,
     RANDOM,
@@ -84,18 +84,6 @@ class Formula:
             raise InputError(f"{spec.name} has no basis= to change.")
         knots = spec.basis.knots if size == spec.basis.size else None
         return self._with(spec, basis=replace(spec.basis, size=size, knots=knots))
-
-    def with_traits(self, traits: Iterable[str]) -> "Formula":
-        """Fit other columns, or some of these traits. A term that was only for traits now gone is left out."""
-        written = dict(zip(self.traits, self.responses, strict=True))
-        names = tuple(traits)
-
-        def surviving(specs: tuple[Any, ...]) -> tuple[Any, ...]:
-            narrowed = (replace(spec, only=tuple(trait for trait in spec.only if trait in names)) for spec in specs)
-            return tuple(new for new, old in zip(narrowed, specs, strict=True) if new.only or not old.only)
-
-        responses = tuple(written.get(name, Name(name)) for name in names)
-        return replace(self, responses=responses, fixed=surviving(self.fixed), random=surviving(self.random))
 
     def _with(self, spec: RandomSpec | ResidualSpec, **changes: Any) -> "Formula":
         if isinstance(spec, ResidualSpec):

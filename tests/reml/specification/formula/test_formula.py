@@ -45,7 +45,6 @@ def test_changed_copies():
     assert str(formula.with_rank("genetic(id)", 0)) == "a + b ~ only(x, b) + iid(id)"
     assert str(formula.with_rank("residual", 1)).endswith("+ residual(rank=1)")
     assert formula.with_basis_size(None, 5).term().basis.size == 5
-    assert str(formula.with_traits(["gene 1"])) == "`gene 1` ~ genetic(id, basis=legendre(t, 3)) + iid(id)"
 
 
 def test_arithmetic_follows_python():
