@@ -14,15 +14,15 @@ from scipy.special import chdtrc
 
 from bench.harness import Row
 from jaxgen import reml
+from jaxgen.inference.p_values import simulated_p
 from jaxgen.numerics import small
 from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.covariance.partition import describe
 from jaxgen.reml.estimation.problem import Point, RemlProblem, make_problem
 from jaxgen.reml.estimation.starts import from_covariances
-from jaxgen.reml.rank.choice import bootstrap_p
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.intervals import summarise
-from jaxgen.reml.resampling.refit import Refitter
+from jaxgen.reml.resampling.refit import SAME_MAXIMUM, Refitter
 from jaxgen.reml.resampling.submodel import submodel
 from jaxgen.reml.results.estimates import ZERO_SHARE
 from jaxgen.reml.specification.build import build_model
@@ -108,7 +108,8 @@ def size(case: Case, studies: int, seed: int) -> Row:
 
     observed, nulls = statistics(_repeated(problem, point, studies), seed)
     simulated, _ = statistics(jax.tree.map(lambda leaf: leaf.repeat(TEST_REPLICATES, axis=0), nulls), seed + 1)
-    by_bootstrap = np.array(list(map(bootstrap_p, observed, simulated.reshape(studies, -1)))) <= 0.05
+    pairs = zip(observed, simulated.reshape(studies, -1), strict=True)
+    by_bootstrap = np.array([simulated_p(*pair, SAME_MAXIMUM) for pair in pairs]) <= 0.05
     ours = f"bootstrap {by_bootstrap.mean():.1%} ({_failed(observed, simulated)} failed)"
     return Row(case.name, ours, f"chi-square {(chdtrc(2 - rank, observed) <= 0.05).mean():.1%}", "5%", None)
 

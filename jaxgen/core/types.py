@@ -8,7 +8,6 @@ if TYPE_CHECKING:  # `jaxgen --help` imports this module, and must not wait for 
     import numpy as np
 
 FilePath: TypeAlias = str | os.PathLike[str]
-Json: TypeAlias = dict[str, Any]  # keys of a result's JSON, with values that `results.base.plain` can convert
 AnyArray = TypeVar("AnyArray", "np.ndarray", "jax.Array")  # NumPy in gives NumPy out, and JAX gives JAX
 PyTree: TypeAlias = Any  # arrays nested in tuples, dicts or registered classes; no static type describes it
 Leaf: TypeAlias = Any  # one array of such a tree: NumPy's on the host, and traced inside a kernel

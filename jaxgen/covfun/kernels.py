@@ -4,50 +4,34 @@ For the basis at traced ages, use `legendre(size, domain).traced(ages)`. Matrice
 LAPACK; map over those with `lax.map`, since batched LAPACK can stall on a few cores.
 """
 
-from jaxgen.covfun.maths.eigenanalysis import eigen, eigenvalue_test, grid_eigen
+from jaxgen.covfun.maths.eigenanalysis import (
+    eigen as eigen,
+    eigenvalue_test as eigenvalue_test,
+    grid_eigen as grid_eigen,
+)
 from jaxgen.covfun.maths.least_squares import (
-    asymmetric_coefficients,
-    asymmetric_design,
-    bend,
-    full_fit,
-    gls,
-    surface,
-    symmetric_design,
+    asymmetric_coefficients as asymmetric_coefficients,
+    asymmetric_design as asymmetric_design,
+    bend as bend,
+    full_fit as full_fit,
+    gls as gls,
+    surface as surface,
+    symmetric_design as symmetric_design,
 )
-from jaxgen.covfun.maths.likelihood import wishart_deviance, wishart_fit
-from jaxgen.covfun.maths.sampling import mean_square_covariance, parent_offspring_estimate, sib_estimate
+from jaxgen.covfun.maths.likelihood import wishart_deviance as wishart_deviance, wishart_fit as wishart_fit
+from jaxgen.covfun.maths.sampling import (
+    mean_square_covariance as mean_square_covariance,
+    parent_offspring_estimate as parent_offspring_estimate,
+    sib_estimate as sib_estimate,
+)
 from jaxgen.covfun.maths.selection import (
-    Rates,
-    census_rates,
-    early_prediction,
-    gradient_density,
-    regression_gradient,
-    response,
+    Rates as Rates,
+    census_rates as census_rates,
+    early_prediction as early_prediction,
+    gradient_density as gradient_density,
+    regression_gradient as regression_gradient,
+    response as response,
 )
-from jaxgen.numerics.algebra import unvech, vech
+from jaxgen.numerics.algebra import unvech as unvech, vech as vech
 
-__all__ = [
-    "Rates",
-    "asymmetric_coefficients",
-    "asymmetric_design",
-    "bend",
-    "census_rates",
-    "early_prediction",
-    "eigen",
-    "eigenvalue_test",
-    "full_fit",
-    "gls",
-    "gradient_density",
-    "grid_eigen",
-    "mean_square_covariance",
-    "parent_offspring_estimate",
-    "regression_gradient",
-    "response",
-    "sib_estimate",
-    "surface",
-    "symmetric_design",
-    "unvech",
-    "vech",
-    "wishart_deviance",
-    "wishart_fit",
-]
+__all__ = [name for name in dir() if not name.startswith("_")]

@@ -83,7 +83,5 @@ def from_information_root(root: np.ndarray) -> tuple[SamplingError, float]:
     lengths = np.where(lengths > 1e-12 * lengths.max(), lengths, max(lengths.max(), 1.0))
     _, values, vectors = np.linalg.svd(np.vstack([root / lengths, np.zeros((size, size))]), full_matrices=False)
     seen, directions = values > FLAT * max(values[0], 1.0), vectors.T / lengths[:, None]
-    condition = (values[0] / values[-1]) ** 2 if values[-1] > 1e-100 else np.inf
-    return SamplingError(directions[:, seen] / values[seen], directions[:, ~seen], np.diag(1 / lengths)), float(
-        condition
-    )
+    condition = float(values[0] / values[-1]) ** 2 if values[-1] > 1e-100 else np.inf
+    return SamplingError(directions[:, seen] / values[seen], directions[:, ~seen], np.diag(1 / lengths)), condition

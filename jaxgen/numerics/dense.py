@@ -4,6 +4,8 @@ Under `vmap` the LAPACK calls run one after another, because their batched forms
 They have forward derivatives only, which is all that a Hessian needs of them.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -37,18 +39,21 @@ def _cholesky_by_panels(a: Array, width: int) -> Array:
     return jnp.concatenate([jnp.pad(panel, ((len(a) - len(panel), 0), (0, 0))) for panel in panels], axis=1)
 
 
-@jax.custom_jvp
-@sequential_vmap
-def solve_lower(factor: Array, b: Array) -> Array:
-    """Return L^-1 b for b (n, c)."""
-    return lax.linalg.triangular_solve(factor, b, left_side=True, lower=True)
+def _solver(transpose: bool) -> Callable[[Array, Array], Array]:
+    @jax.custom_jvp
+    @sequential_vmap
+    def solve(factor: Array, b: Array) -> Array:
+        return lax.linalg.triangular_solve(factor, b, left_side=True, lower=True, transpose_a=transpose)
+
+    @solve.defjvp
+    def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, change = solve(*primals), tangents[0].T if transpose else tangents[0]
+        return x, solve(primals[0], tangents[1] - change @ x)
+
+    return solve
 
 
-@jax.custom_jvp
-@sequential_vmap
-def solve_upper(factor: Array, b: Array) -> Array:
-    """Return L^-T b for b (n, c)."""
-    return lax.linalg.triangular_solve(factor, b, left_side=True, lower=True, transpose_a=True)
+solve_lower, solve_upper = _solver(False), _solver(True)  # L^-1 b and L^-T b, for the factor L and b (n, c)
 
 
 @cholesky.defjvp
@@ -56,18 +61,6 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     factor = cholesky(primals[0])
     change = solve_lower(factor, solve_lower(factor, tangents[0]).T)
     return factor, factor @ (jnp.tril(change) + jnp.tril(change, -1)) / 2
-
-
-@solve_lower.defjvp
-def _solve_lower_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    x = solve_lower(*primals)
-    return x, solve_lower(primals[0], tangents[1] - tangents[0] @ x)
-
-
-@solve_upper.defjvp
-def _solve_upper_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    x = solve_upper(*primals)
-    return x, solve_upper(primals[0], tangents[1] - tangents[0].T @ x)
 
 
 def logdet(factor: Array) -> Array:

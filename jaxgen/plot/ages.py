@@ -65,13 +65,13 @@ def function_variances(result: Any, ax: "Axes") -> None:
 
 
 def covariance(
-    result: Any, ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: Sequence[str] | None = None
+    result: Any, ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: style.Pair = None
 ) -> None:
     _surface(_subject(result, term), ax, trait, pair, "Covariance")
 
 
 def correlation(
-    result: Any, ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: Sequence[str] | None = None
+    result: Any, ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: style.Pair = None
 ) -> None:
     _surface(_subject(result, term), ax, trait, pair, "Correlation")
 
@@ -161,7 +161,7 @@ def gradient_density(result: "GradientDensity", ax: "Axes") -> None:
     style.name_axes(ax, "Age", "Selection gradient per unit of age", _pointwise("Selection", table, style.LEVEL))
 
 
-def _surface(subject: _Subject, ax: "Axes", trait: str | None, pair: Sequence[str] | None, quantity: str) -> None:
+def _surface(subject: _Subject, ax: "Axes", trait: str | None, pair: style.Pair, quantity: str) -> None:
     traits, ages = subject.function.traits, subject.ages
     if trait is not None and pair is not None:
         raise InputError("Give one trait or a pair of them, not both.")

@@ -1,6 +1,5 @@
 """The covariance components of a REML fit or its bootstrap. A term that is a curve is drawn by age."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -59,12 +58,7 @@ def heritability(result: "Fit | Bootstrap", ax: "Axes") -> None:
 
 
 def correlation(
-    result: "Fit | Bootstrap",
-    ax: "Axes",
-    *,
-    term: str | None = None,
-    trait: str | None = None,
-    pair: Sequence[str] | None = None,
+    result: "Fit | Bootstrap", ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: style.Pair = None
 ) -> None:
     name = term_of(result, term)
     part = fit_of(result).components[name]

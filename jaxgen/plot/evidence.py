@@ -1,6 +1,5 @@
 """How firmly the data hold an estimate or a model: bootstrap distributions, profiles and AIC."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +24,7 @@ def distribution(
     quantity: Any = None,
     term: str | None = None,
     trait: str | None = None,
-    pair: Sequence[str] | None = None,
+    pair: style.Pair = None,
 ) -> None:
     from jaxgen.reml.resampling.intervals import summarise
 
@@ -104,7 +103,7 @@ def _between(values: np.ndarray, statistics: np.ndarray, estimate: float) -> tup
 
 
 def _replicates(
-    result: "Bootstrap", quantity: str | None, term: str | None, trait: str | None, pair: Sequence[str] | None
+    result: "Bootstrap", quantity: str | None, term: str | None, trait: str | None, pair: style.Pair
 ) -> tuple[str, np.ndarray]:
     """Return a quantity's name, and its value at the fit and then at each converged replicate."""
     from jaxgen.reml.resampling.intervals import describe_replicates

@@ -1,6 +1,5 @@
 """Selection at one locus: allele paths over their counts, fitnesses and likelihood ridges."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,7 +60,7 @@ def intervals(result: "Profile", ax: "Axes") -> None:
     style.name_axes(ax, "Quantity", "Value", style.with_limits("Estimates", ends, result.level, "profile"))
 
 
-def ridge(result: "AlleleFit", ax: "Axes", *, pair: Sequence[str] | None = None) -> None:
+def ridge(result: "AlleleFit", ax: "Axes", *, pair: style.Pair = None) -> None:
     kept: Any = result.analyses.get("surface")
     if pair is not None or kept is None:
         kept = alleles.surface(result, *(() if pair is None else style.two_of(pair, "quantities")))

@@ -1,6 +1,5 @@
 """Evolutionary trajectories, with their regions."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,7 +29,7 @@ def path(result: "Trajectory", ax: "Axes", *, trait: str | None = None) -> None:
     style.name_axes(ax, "Generation", "Mean", title)
 
 
-def ellipses(result: "Trajectory", ax: "Axes", *, pair: Sequence[str] | None = None) -> None:
+def ellipses(result: "Trajectory", ax: "Axes", *, pair: style.Pair = None) -> None:
     names = result.characters[:2] if pair is None else style.two_of(pair, "characters")
     i, j = (style.place_of(name, result.characters, "character") for name in names)
     last, steps = len(result.path) - 1, np.diff(result.path, axis=0, prepend=result.path[:1])

@@ -19,6 +19,7 @@ RISING, DIVERGING = "viridis", "RdBu_r"
 LEVEL, Z = 0.95, 1.959964
 MOST_TICKS, MOST_IN_LEGEND = 30, 14
 
+Pair = Sequence[str] | None  # the names of two things to draw, if chosen
 Entries = list[tuple[Any, object]]  # a legend's artists and their names
 
 

@@ -1,19 +1,14 @@
 """A checked pedigree with its inbreeding, as a result."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import Json
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.relatives.pedigree import both_roles, read_pedigree
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PedigreeSummary(Result):
     """A pedigree, completed and sorted with parents first.
 
@@ -79,20 +74,20 @@ class PedigreeSummary(Result):
             "notes": self.notes,
         }
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         counts = {name.replace("_", " "): count for name, count in self._counts().items()}
         worst = int(self.inbreeding.argmax())
-        report: list[str | ReportTable] = [
+        report: list[str | Block] = [
             *self.notes,
-            ReportTable("Structure", pd.DataFrame({"count": counts})),
-            ReportTable("Generations", self._by_generation().rename(columns=lambda name: name.replace("_", " "))),
+            Block("Structure", pd.DataFrame({"count": counts})),
+            Block("Generations", self._by_generation().rename(columns=lambda name: name.replace("_", " "))),
             f"Inbreeding: mean {self.inbreeding.mean():.4f}, highest {self.inbreeding[worst]:.4f} ({self.ids[worst]})."
             if self.inbreeding[worst]
             else "No individual is inbred.",
         ]
         if self.groups:
             shares = pd.DataFrame({"mean share": self.group_shares.mean(axis=0)}, index=list(self.groups))
-            report.append(ReportTable("Genetic groups", shares))
+            report.append(Block("Genetic groups", shares))
         return report
 
 

@@ -143,7 +143,7 @@ def solve(
                 check_estimable(problem, optimum)
             latest.observe(optimum)
             which = f"start {len(optima) + 1} of {len(starts)}, " if len(starts) > 1 else ""
-            bar.advance(1, f"{which}log-likelihood {-optimum.evaluation.deviance / 2:.4f}")
+            bar.advance(1, f"{which}log-likelihood {-optimum.details.deviance / 2:.4f}")
 
         try:
             for start in starts:
@@ -161,7 +161,7 @@ def solve(
         converged=best.converged,
         iterations=best.iterations,
         evaluations=sum(optimum.evaluations for optimum in optima.values()),
-        loglik=-float(best.evaluation.deviance) / 2,
+        loglik=-float(best.details.deviance) / 2,
         n_parameters=problem.n_parameters,
         n_observations=int(np.isfinite(model.y).sum()),
         n_fixed=int(model.fixed.active.sum()),
@@ -171,7 +171,7 @@ def solve(
         fixed=fixed,
         variance_curve=found.variance_curve,
         penalty=float(getattr(problem.penalty, "strength", 0.0)),
-        starts={name: -float(optimum.evaluation.deviance) / 2 for name, optimum in optima.items()},
+        starts={name: -float(optimum.details.deviance) / 2 for name, optimum in optima.items()},
         notes=(*model.notes, *_notes(problem, starts)),
         signature=_signature(problem),
         inputs=inputs,

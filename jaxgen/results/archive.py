@@ -25,8 +25,9 @@ from jaxgen._version import __version__
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.core.messages import quoted
-from jaxgen.core.types import FilePath, Json
+from jaxgen.core.types import FilePath
 from jaxgen.io.output import atomic_write
+from jaxgen.results.base import Json
 from jaxgen.results.registry import class_of, kind_of, stored_fields
 
 if TYPE_CHECKING:

@@ -4,23 +4,26 @@ import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, dataclass_transform
 
 import numpy as np
 
 from jaxgen._version import __version__
-from jaxgen.core.types import FilePath, Json
+from jaxgen.core.types import FilePath
 from jaxgen.results import archive
 from jaxgen.results.registry import kind_of
-from jaxgen.results.report import ReportTable, as_html, as_text
+from jaxgen.results.report import Block, as_html, as_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Json = dict[str, Any]  # keys of a result's JSON, with values that `plain` can convert
 
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False, field_specifiers=(field,))
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
-    """An immutable, labelled result.
+    """An immutable, labelled result. Each subclass is a frozen dataclass of its annotated fields.
 
     Attributes:
         warnings: What the user should know before trusting the numbers.
@@ -30,6 +33,9 @@ class Result:
     warnings: tuple[str, ...] = ()
     seconds: dict[str, float] = field(default_factory=lambda: {"prepare": 0.0, "compile": 0.0, "solve": 0.0})
 
+    def __init_subclass__(cls) -> None:
+        dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", tuple(self.warnings))
         _freeze_fields(self)
@@ -38,7 +44,7 @@ class Result:
         """Return this kind's own JSON keys."""
         raise NotImplementedError
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         """Return the lines and tables that a person reads."""
         raise NotImplementedError
 

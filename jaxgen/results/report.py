@@ -21,7 +21,7 @@ _ABSENT = "-"
 
 
 @dataclass(frozen=True, eq=False)
-class ReportTable:
+class Block:
     """A table with a title. Its index is shown unless it only counts the rows.
 
     Numbers are rounded for reading, to at least `digits` significant figures in a column's typical value.
@@ -50,12 +50,12 @@ class _Column:
         return [gap + text if self.numeric else text + gap for text, gap in gaps]
 
 
-def as_text(parts: Sequence[str | ReportTable], warnings: Sequence[str] = (), width: int | None = None) -> str:
+def as_text(parts: Sequence[str | Block], warnings: Sequence[str] = (), width: int | None = None) -> str:
     """Lay out a report. A table wider than the terminal goes on below, so that no number is ever cut."""
     width = width or max(40, shutil.get_terminal_size((120, 24)).columns)
     lines: list[str] = []
     for part in parts:
-        if isinstance(part, ReportTable):
+        if isinstance(part, Block):
             lines += ["", *_table_lines(part, width), ""]
         else:
             lines += _wrapped(part, width)
@@ -65,9 +65,9 @@ def as_text(parts: Sequence[str | ReportTable], warnings: Sequence[str] = (), wi
     return "\n".join(kept).rstrip()
 
 
-def as_html(parts: Sequence[str | ReportTable], warnings: Sequence[str] = ()) -> str:
+def as_html(parts: Sequence[str | Block], warnings: Sequence[str] = ()) -> str:
     """Lay out a report for a notebook, with every label escaped."""
-    pieces = [_table_html(part) if isinstance(part, ReportTable) else _paragraph(part) for part in parts if part]
+    pieces = [_table_html(part) if isinstance(part, Block) else _paragraph(part) for part in parts if part]
     pieces += [_paragraph(warning, "<strong>Warning:</strong> ") for warning in warnings]
     # The two classes stop a notebook from reading the dollar signs in a label as mathematics.
     return f'<div class="jaxgen tex2jax_ignore mathjax_ignore">{"".join(pieces)}</div>'
@@ -78,7 +78,7 @@ def _wrapped(text: str, width: int) -> list[str]:
     return [piece for line in text.split("\n") for piece in wrapper.wrap(printable(line)) or [""]]
 
 
-def _table_lines(block: ReportTable, width: int) -> list[str]:
+def _table_lines(block: Block, width: int) -> list[str]:
     labels, columns = _columns(block)
     panels: list[list[_Column]] = [[]]
     for column in columns:
@@ -96,7 +96,7 @@ def _paragraph(text: str, opening: str = "") -> str:
     return f'<p style="margin:0.3em 0">{opening}{"<br>".join(_escaped(printable(x)) for x in text.split(chr(10)))}</p>'
 
 
-def _table_html(block: ReportTable) -> str:
+def _table_html(block: Block) -> str:
     labels, columns = _columns(block)
     shown = labels + columns
 
@@ -120,12 +120,12 @@ def _escaped(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 
 
-def _rows_left_out(block: ReportTable) -> list[str]:
+def _rows_left_out(block: Block) -> list[str]:
     more = len(block.table) - block.max_rows
     return [f"... and {more:,} more row{'s' * (more > 1)}"] if more > 0 else []
 
 
-def _columns(block: ReportTable) -> tuple[list[_Column], list[_Column]]:
+def _columns(block: Block) -> tuple[list[_Column], list[_Column]]:
     """Return the columns that name the rows, which every panel repeats, and the others."""
     table = block.table.head(block.max_rows)
     index = table.index

@@ -63,7 +63,7 @@ class Checkpoint:
 
     def other_job(self) -> InputError:
         return InputError(
-            f"The checkpoint {self.path} belongs to another job: its data, settings or seed differ. "
+            f"The checkpoint {self.path} belongs to another job: its data, settings, seed or version differ. "
             "Give the same ones to resume it, or choose a new name to start afresh."
         )
 

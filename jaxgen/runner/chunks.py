@@ -22,7 +22,7 @@ AXIS = "replicates"
 
 
 @dataclass(frozen=True)
-class ChunkShape:
+class ChunkPlan:
     """The fixed shape of a chunk. It does not depend on the number of items, so one compile serves every count."""
 
     devices: tuple[jax.Device, ...]
@@ -45,7 +45,7 @@ class ChunkShape:
         return np.diff(ends).tolist()
 
 
-def plan_chunks(bytes_each: int, batch: int | None) -> ChunkShape:
+def plan_chunks(bytes_each: int, batch: int | None) -> ChunkPlan:
     """Size a chunk for items that each need `bytes_each` while they run."""
     chosen = jax.config.values["jax_default_device"]
     devices = jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
@@ -60,7 +60,7 @@ def plan_chunks(bytes_each: int, batch: int | None) -> ChunkShape:
     else:
         room = (devices[0].memory_stats() or {}).get("bytes_limit", 4096 * MIB) // 4
         batch = min(batch or WIDEST_ACCELERATOR_BATCH, _power_of_two(room // bytes_each, WIDEST_ACCELERATOR_BATCH))
-    return ChunkShape(tuple(devices), batch, _power_of_two(CHUNK_BYTES // (batch * bytes_each), MOST_BATCHES))
+    return ChunkPlan(tuple(devices), batch, _power_of_two(CHUNK_BYTES // (batch * bytes_each), MOST_BATCHES))
 
 
 def _power_of_two(most: int, cap: int) -> int:
@@ -68,14 +68,14 @@ def _power_of_two(most: int, cap: int) -> int:
 
 
 @functools.lru_cache(maxsize=64)
-def chunk_program(function: Callable[..., PyTree], chunking: ChunkShape) -> Callable[..., PyTree]:
+def chunk_program(function: Callable[..., PyTree], plan: ChunkPlan) -> Callable[..., PyTree]:
     """Return the jitted `(live, items, args) -> results` for one chunk.
 
     `items` and `results` have `layout.slots` rows per device. Device d runs its first `live[d]` batches only.
     """
 
     def one_batch(items: PyTree, args: PyTree) -> PyTree:
-        if chunking.batch == 1:
+        if plan.batch == 1:
             result = function(jax.tree.map(lambda leaf: leaf[0], items), *args)
             return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
         return jax.vmap(lambda item: function(item, *args))(items)
@@ -84,68 +84,62 @@ def chunk_program(function: Callable[..., PyTree], chunking: ChunkShape) -> Call
         traced_once = jax.jit(one_batch)
 
         def rows(index: jax.Array | int) -> PyTree:
-            return jax.tree.map(
-                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * chunking.batch, chunking.batch), items
-            )
+            return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * plan.batch, plan.batch), items)
 
         def fill(index: jax.Array, results: PyTree) -> PyTree:
             return jax.tree.map(
-                lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, index * chunking.batch, 0),
+                lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, index * plan.batch, 0),
                 results,
                 traced_once(rows(index), args),
             )
 
         shapes = jax.eval_shape(traced_once, rows(0), args)
-        empty = jax.tree.map(lambda leaf: jnp.zeros((chunking.slots, *leaf.shape[1:]), leaf.dtype), shapes)
+        empty = jax.tree.map(lambda leaf: jnp.zeros((plan.slots, *leaf.shape[1:]), leaf.dtype), shapes)
         return jax.lax.fori_loop(0, live[0], fill, empty)
 
-    if len(chunking.devices) == 1:
+    if len(plan.devices) == 1:
         return jax.jit(on_one_device)
     split, whole = PartitionSpec(AXIS), PartitionSpec()
     # Devices never talk to each other, so each loop runs to its own end and no value needs tracking across them.
     return jax.jit(
-        jax.shard_map(
-            on_one_device, mesh=chunking.mesh, in_specs=(split, split, whole), out_specs=split, check_vma=False
-        )
+        jax.shard_map(on_one_device, mesh=plan.mesh, in_specs=(split, split, whole), out_specs=split, check_vma=False)
     )
 
 
 class Chunks:
     """Starts chunks of one job and fetches their results. `args` go to the devices once."""
 
-    def __init__(self, function: Callable[..., PyTree], items: PyTree, args: PyTree, chunking: ChunkShape) -> None:
-        self.chunking = chunking
-        self._program = chunk_program(function, chunking)
+    def __init__(self, function: Callable[..., PyTree], items: PyTree, args: PyTree, plan: ChunkPlan) -> None:
+        self.plan = plan
+        self._program = chunk_program(function, plan)
         self._items = items
-        several = len(chunking.devices) > 1
-        self._args = jax.device_put(
-            args, NamedSharding(chunking.mesh, PartitionSpec()) if several else chunking.devices[0]
-        )
+        several = len(plan.devices) > 1
+        self._args = jax.device_put(args, NamedSharding(plan.mesh, PartitionSpec()) if several else plan.devices[0])
 
     def start(self, first: int, stop: int) -> PyTree:
         """Set the devices to work on items `first` to `stop`, and return without waiting."""
-        chunking = self.chunking
-        counts = chunking.deal(stop - first)
-        live = np.array([-(-count // chunking.batch) for count in counts], np.int32)
+        plan = self.plan
+        counts = plan.deal(stop - first)
+        live = np.array([-(-count // plan.batch) for count in counts], np.int32)
 
         def padded(leaf: np.ndarray) -> np.ndarray:
-            block = np.zeros((len(counts), chunking.slots, *leaf.shape[1:]), leaf.dtype)
+            block = np.zeros((len(counts), plan.slots, *leaf.shape[1:]), leaf.dtype)
             row = first
             for device, count in enumerate(counts):
                 if count:
                     block[device, :count] = leaf[row : row + count]
                     row += count
                     # Spare lanes repeat a real item, so that they never hold up a loop.
-                    block[device, count : live[device] * chunking.batch] = leaf[row - 1]
-            return block.reshape(len(counts) * chunking.slots, *leaf.shape[1:])
+                    block[device, count : live[device] * plan.batch] = leaf[row - 1]
+            return block.reshape(len(counts) * plan.slots, *leaf.shape[1:])
 
         return self._program(live, jax.tree.map(padded, self._items), self._args)
 
     def fetch(self, started: PyTree, into: list[np.ndarray], first: int, stop: int) -> None:
         """Wait for a chunk, and copy its leaves to rows `first` to `stop` of `into`."""
-        counts = self.chunking.deal(stop - first)
+        counts = self.plan.deal(stop - first)
         starts = first + np.cumsum([0, *counts])
         for leaf, target in zip(jax.tree.leaves(started), into, strict=True):
             block = np.asarray(leaf)
             for device, count in enumerate(counts):
-                target[starts[device] : starts[device + 1]] = block[device * self.chunking.slots :][:count]
+                target[starts[device] : starts[device + 1]] = block[device * self.plan.slots :][:count]

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,16 +29,7 @@ SECONDS_BETWEEN_MEETINGS = 10.0  # Processes meet this often, so that none waits
 
 
 def run_replicates(
-    function: Callable[..., PyTree],
-    count: int,
-    *,
-    seed: int | jax.Array,
-    args: tuple[PyTree, ...] = (),
-    bytes_each: int = DEFAULT_BYTES_EACH,
-    chunk: int | None = None,
-    batch: int | None = None,
-    checkpoint: FilePath | None = None,
-    description: str = "",
+    function: Callable[..., PyTree], count: int, *, seed: int | jax.Array, args: tuple[PyTree, ...] = (), **options: Any
 ) -> PyTree:
     """Return `function(key, *args)` for `count` keys, as a pytree of NumPy arrays with leading axis `count`.
 
@@ -51,19 +43,11 @@ def run_replicates(
         check_seed(seed)
         words, generator = np.array(divmod(int(seed), 2**32), np.uint32), "threefry2x32"
     job = _Job(_WithKey(function, generator), np.arange(count, dtype=np.uint32), (words, *args), label=str(words))
-    return _run(job, job.args, bytes_each, chunk, batch, checkpoint, description)
+    return _run(job, job.args, **options)
 
 
 def run_batched(
-    function: Callable[..., PyTree],
-    items: PyTree,
-    *,
-    args: tuple[PyTree, ...] = (),
-    bytes_each: int = DEFAULT_BYTES_EACH,
-    chunk: int | None = None,
-    batch: int | None = None,
-    checkpoint: FilePath | None = None,
-    description: str = "",
+    function: Callable[..., PyTree], items: PyTree, *, args: tuple[PyTree, ...] = (), **options: Any
 ) -> PyTree:
     """Return `function(item, *args)` along the leading axis of the pytree `items`, stacked in NumPy arrays.
 
@@ -84,7 +68,7 @@ def run_batched(
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(items)}
     if len(lengths) != 1 or lengths == {()}:
         raise InputError(f"The items must be arrays with one common leading axis, not {sorted(lengths)}.")
-    return _run(_Job(function, items, tuple(args)), (items, args), bytes_each, chunk, batch, checkpoint, description)
+    return _run(_Job(function, items, tuple(args)), (items, args), **options)
 
 
 @dataclass(frozen=True)
@@ -107,17 +91,17 @@ class _Job:
 def _run(
     job: _Job,
     identity: PyTree,
-    bytes_each: int,
-    chunk: int | None,
-    batch: int | None,
-    path: FilePath | None,
-    description: str,
+    bytes_each: int = DEFAULT_BYTES_EACH,
+    chunk: int | None = None,
+    batch: int | None = None,
+    checkpoint: FilePath | None = None,
+    description: str = "",
 ) -> PyTree:
     for what, value in (("The chunk size", chunk), ("The batch size", batch)):
         if value is not None:
             check_whole(what, value, 1, 2**32)
     count = len(jax.tree.leaves(job.items)[0])
-    checkpoint = None if path is None else Checkpoint(path, identity)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, identity)
     cluster.require_same_job(f"{job.label} {count} {[np.shape(leaf) for leaf in jax.tree.leaves(job.args)]}")
     chunks = Chunks(job.function, job.items, job.args, plan_chunks(bytes_each, batch))
     shapes, structure = jax.tree.flatten(chunks.start(0, 0))  # An empty chunk compiles, and shows the shapes.
@@ -125,11 +109,11 @@ def _run(
     check_memory(size, f"{count:,} results", "Ask for fewer, or keep less of each.")
     results = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in shapes]
     first, stop = cluster.block_of(jax.process_index(), count)
-    gaps = [(first, stop)] if checkpoint is None else _resume(checkpoint, chunks, results, first, stop)
+    gaps = [(first, stop)] if saved is None else _resume(saved, chunks, results, first, stop)
     with (
         show_progress(False) if jax.process_index() else nullcontext(),
         progress(description, count) as bar,
-        closing(_compute(chunks, results, gaps, chunk, checkpoint)) as finished,
+        closing(_compute(chunks, results, gaps, chunk, saved)) as finished,
     ):
         _follow(finished, sum(high - low for low, high in gaps), count, bar)
     cluster.share_blocks(results)
@@ -144,7 +128,7 @@ def _resume(
     if found.any():
         # The inputs match, but only a result can show that the function does.
         low = int(found.argmax())
-        high = low + int(np.cumprod(found[low : low + chunks.chunking.batch]).sum())
+        high = low + int(np.cumprod(found[low : low + chunks.plan.batch]).sum())
         again = [np.empty_like(leaf[low:high]) for leaf in results]
         chunks.fetch(chunks.start(low, high), again, 0, high - low)
         for old, new in zip(results, again, strict=True):
@@ -166,9 +150,9 @@ def _compute(
     checkpoint: Checkpoint | None,
 ) -> Generator[int, None, None]:
     """Fill the gaps in `results`, and yield the size of each chunk as it ends."""
-    chunking = chunks.chunking
-    smallest = chunking.batch * len(chunking.devices)
-    largest = smallest * chunking.batches
+    plan = chunks.plan
+    smallest = plan.batch * len(plan.devices)
+    largest = smallest * plan.batches
     size = min(chunk, largest) if chunk else smallest
     for first, stop in gaps:
         saved = done = queued = first

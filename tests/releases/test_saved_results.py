@@ -10,8 +10,8 @@ import pytest
 
 import jaxgen
 from jaxgen.results.base import Result
-from jaxgen.results.registry import CLASSES
-from tests.cli import run, run_python
+from jaxgen.results.registry import CLASSES, class_of, kind_of
+from tests.cli import run
 
 FILES = sorted(Path(__file__).with_name("saved").glob("*.jaxgen"))
 
@@ -36,11 +36,11 @@ def classes_in(value):
     return set().union(*map(classes_in, items))
 
 
-def our_classes():
+def result_classes():
     for module in pkgutil.walk_packages(jaxgen.__path__, "jaxgen."):
         if module.name.split(".")[1] not in ("__main__", "plot", "cli"):
             importlib.import_module(module.name)
-    return {kind: cls for kind, cls in CLASSES.items() if cls.__module__.startswith("jaxgen.")}
+    return {cls for cls in Result.__subclasses__() if cls.__module__.startswith("jaxgen.")}
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
@@ -55,13 +55,11 @@ def test_a_released_file_opens_and_says_what_it_said(path, tmp_path):
 
 def test_every_kind_of_result_has_a_released_file():
     found = classes_in([jaxgen.load(path) for path in FILES])
-    lacking = [kind for kind, cls in our_classes().items() if issubclass(cls, Result) and cls not in found]
-    assert not lacking, "add recipes to tests/releases/make_saved.py, and run it"
+    assert result_classes() - found == set(), "add recipes to tests/releases/make_saved.py, and run it"
 
 
-def test_a_fresh_process_finds_every_kind():
-    code = "import sys, jaxgen.results.archive as a; print([k for k in sys.argv[1:] if not a._find_class(k)])"
-    assert run_python(code, *our_classes())[:2] == (0, "[]\n")
+def test_every_kind_names_a_class_of_its_own():
+    assert [kind_of(class_of(kind)) for kind in CLASSES] == list(CLASSES)
 
 
 def test_a_released_fit_still_predicts():

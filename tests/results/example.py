@@ -8,7 +8,7 @@ import pandas as pd
 from jaxgen.numerics.bases import Basis, bspline
 from jaxgen.results.base import Result
 from jaxgen.results.registry import CLASSES
-from jaxgen.results.report import ReportTable
+from jaxgen.results.report import Block
 
 CLASSES |= {"test.part": f"{__name__}:Part", "jaxgen.test/1": f"{__name__}:Example"}
 
@@ -19,7 +19,6 @@ class Part:
     basis: Basis
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Example(Result):
     ids: np.ndarray
     estimates: np.ndarray
@@ -34,7 +33,7 @@ class Example(Result):
     def _report(self):
         return [
             f"First id: {self.ids[0]}",
-            ReportTable("Estimates", pd.DataFrame({"id": self.ids, "value": self.estimates})),
+            Block("Estimates", pd.DataFrame({"id": self.ids, "value": self.estimates})),
         ]
 
     @property

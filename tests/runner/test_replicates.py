@@ -112,7 +112,7 @@ def test_the_host_holds_little_besides_the_results():
 
 def test_a_chunk_lowers_for_cuda():
     layout = chunks.plan_chunks(2**20, 8)
-    program = chunks.chunk_program(scaled, chunks.ChunkShape(layout.devices[:1], 8, 4))
+    program = chunks.chunk_program(scaled, chunks.ChunkPlan(layout.devices[:1], 8, 4))
     items = {"x": np.zeros((32, 2)), "n": np.zeros(32)}
     assert jax.export.export(program, platforms=["cuda"])(np.ones(1, np.int32), items, (2.0,)).platforms == ("cuda",)
 

@@ -1,14 +1,10 @@
 """The result of a genome scan. Its size does not grow with the genome, unless it was asked to keep every row."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from jaxgen.core.errors import InputError
-from jaxgen.core.types import Json
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 COLUMNS = ("locus", "allele", "s", "se", "p", "q", "status")
 REASONS = {
@@ -22,7 +18,6 @@ REASONS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Scan(Result):
     """Selection coefficients and tests, with drift, along a genome.
 
@@ -92,10 +87,10 @@ class Scan(Result):
         top = self.top().to_dict("records")
         return {name: getattr(self, name) for name in names} | {"converged": self._finished, "top": top}
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         origin = f"estimated from {self.ne_loci:,} loci" if self.ne_loci else "given"
         apart = "".join(f"; {size:,.1f} on {name}" for name, size in self.ne_apart.items())
-        parts: list[str | ReportTable] = [
+        parts: list[str | Block] = [
             f"Scan of {self.source}: {self.loci:,} loci, {self.tested:,} tested. {self.samples} samples of "
             f"{self.replicates} replicates, generations {self.generations[0]} to {self.generations[-1]}.",
             f"Ne = {self.ne:,.1f} ({origin}){apart}.",
@@ -110,10 +105,10 @@ class Scan(Result):
             )
         if self.skipped:
             rows = [(name, count, REASONS[name]) for name, count in self.skipped.items()]
-            parts.append(ReportTable("Skipped", pd.DataFrame(rows, columns=["status", "loci", "reason"])))
+            parts.append(Block("Skipped", pd.DataFrame(rows, columns=["status", "loci", "reason"])))
         if self.tested:
             top = self.top()
             parts.append(
-                ReportTable("Strongest tests", top.assign(**{name: top[name].map("{:.2e}".format) for name in "pq"}))
+                Block("Strongest tests", top.assign(**{name: top[name].map("{:.2e}".format) for name in "pq"}))
             )
         return parts + ([f"Wrote {self.out}"] if self.out else [])

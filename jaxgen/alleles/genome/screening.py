@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxgen.alleles.maths.drift_filter import DriftFit, drift_fit, drift_loglik, effective_counts
 from jaxgen.alleles.read.samples import Samples
@@ -64,9 +65,9 @@ class Schedule:
         return self._run(_score_locus, counts, depths, ne, 0.5)
 
     def _run(
-        self, kernel: Callable[..., PyTree], counts: np.ndarray, depths: np.ndarray, ne: PyTree, h: float
+        self, kernel: Callable[..., PyTree], counts: np.ndarray, depths: np.ndarray, ne: ArrayLike, h: float
     ) -> PyTree:
-        items = counts.astype(np.int32), depths.astype(np.int32), np.broadcast_to(np.float64(ne), len(counts))
+        items = counts.astype(np.int32), depths.astype(np.int32), np.broadcast_to(np.asarray(ne, float), len(counts))
         function = _OnSchedule(kernel, self.replicates, self.generations)
         with show_progress(False):
             args = (np.array(self.pool_sizes), np.float64(h))

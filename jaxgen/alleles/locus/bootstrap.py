@@ -1,7 +1,5 @@
 """The parametric bootstrap of one locus, with or without drift."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -11,14 +9,11 @@ from jaxgen.alleles.read import arguments
 from jaxgen.core.checks import check_number, check_replicates, check_seed
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import Json
 from jaxgen.inference.intervals import percentile_interval
 from jaxgen.inference.p_values import simulated_p
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Bootstrap(Result):
     """Percentile intervals and simulated p-values.
 
@@ -57,13 +52,13 @@ class Bootstrap(Result):
             "intervals": self.table().to_dict("index"),
         }
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         drift = "without drift" if self.ne is None else f"with drift at Ne = {self.ne:g}"
         refits = f"{self.converged.sum():,} of {len(self.draws):,} refits converged"
         title = f"{100 * self.level:g}% bootstrap intervals {drift} ({refits})"
         selection = "" if self.no_selection_p is None else f"no selection {self.no_selection_p:.3g}, "
         return [
-            ReportTable(title, self.table(), digits=5),
+            Block(title, self.table(), digits=5),
             f"Simulated p-values {drift}: {selection}goodness of fit {self.goodness_of_fit_p:.3g}.",
         ]
 

@@ -1,7 +1,7 @@
 """Compare fitness models on one locus, and compare or combine populations."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, replace
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,9 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import Json
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ModelComparison(Result):
     """One row for each model. `statistic`, `df` and `p` test it against the general model, which contains it."""
 
@@ -41,17 +38,16 @@ class ModelComparison(Result):
     def _summary(self) -> Json:
         return {"fits": pd.DataFrame(self.columns).to_dict("records"), "chosen": self.chosen}
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         table = self.table().drop(columns="converged")
         table = table.assign(**{name: table[name].map("{:.3f}".format) for name in ("loglik", "aic", "statistic")})
         table["p"] = ["-" if np.isnan(p) else f"{p:.3g}" for p in table["p"]]
         return [
-            ReportTable("Models, each tested against the general one (without drift)", table),
+            Block("Models, each tested against the general one (without drift)", table),
             f"Least AIC: {self.chosen}.",
         ]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PopulationComparison(Result):
     """The fitnesses that populations share, and a `test` that they do share them.
 
@@ -76,13 +72,13 @@ class PopulationComparison(Result):
         names = ("method", "alleles", "populations", "fitness", "se", "separate", "loglik", "test", "converged")
         return {name: getattr(self, name) for name in names}
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         rows, columns = np.triu_indices(len(self.alleles))
         matrices = np.concatenate([self.separate, [self.fitness, self.se]])[:, rows, columns]
         table = pd.DataFrame(matrices, [*self.populations, "shared", "its se"], models.genotypes(self.alleles))
         statistic = "likelihood ratio" if self.method == "likelihood" else "X2"
         return [
-            ReportTable("Fitnesses by population", table),
+            Block("Fitnesses by population", table),
             f"The same fitnesses in all (without drift): {statistic} {self.test}.",
         ]
 

@@ -19,11 +19,9 @@ from jaxgen.core.checks import check_number, check_replicates
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import Json
 from jaxgen.inference.delta import from_information_root
 from jaxgen.inference.intervals import percentile_interval
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +43,6 @@ class Simulated:
     upper: np.ndarray
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Design(Result):
     """Expected errors, and the power of the test of no selection, without drift; `simulated` may include it.
 
@@ -84,11 +81,11 @@ class Design(Result):
         summary = {name: getattr(self, name) for name in (*names, "noncentrality", "power", "simulated")}
         return summary | {"genotypes": models.genotypes(self.alleles)}
 
-    def _report(self) -> list[str | ReportTable]:
-        parts: list[str | ReportTable] = [
+    def _report(self) -> list[str | Block]:
+        parts: list[str | Block] = [
             f"Populations: {self.populations}, each sampled {len(self.generations)} times up to generation "
             f"{self.generations.max():g}; {self.gene_copies:,} gene copies in all. Model: {self.model}.",
-            ReportTable("Expected errors (fitnesses average 1)", self.table()),
+            Block("Expected errors (fitnesses average 1)", self.table()),
             f"Power to find selection at level {self.alpha:g}, without drift: {self.power:.1%}.",
         ]
         if found := self.simulated:

@@ -1,7 +1,6 @@
 """Profile likelihoods: intervals for single quantities, and the surface over two."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -13,16 +12,13 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import Json
 from jaxgen.inference.intervals import normal_quantile
 from jaxgen.inference.profile import LimitSearch, ProfilePoint
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 FAR = 1e3  # an interval that reaches this far from its estimate has no end
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Profile(Result):
     """Likelihood-ratio intervals. An end is infinite where the data set none, and NaN where it was not found."""
 
@@ -42,11 +38,10 @@ class Profile(Result):
     def _summary(self) -> Json:
         return {"level": self.level, "intervals": self.table().to_dict("index")}
 
-    def _report(self) -> list[str | ReportTable]:
-        return [ReportTable(f"{100 * self.level:g}% profile intervals (without drift)", self.table(), digits=5)]
+    def _report(self) -> list[str | Block]:
+        return [Block(f"{100 * self.level:g}% profile intervals (without drift)", self.table(), digits=5)]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Surface(Result):
     """`loglik[i, j]` is the most that the other parameters reach at `y[i]` and `x[j]`; NaN where no W has those.
 
@@ -63,7 +58,7 @@ class Surface(Result):
     def _summary(self) -> Json:
         return {name: getattr(self, name) for name in ("names", "x", "y", "loglik", "estimate", "maximum")}
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         return [
             f"Likelihood surface of {self.loglik.size:,} points: {self.names[0]} from {self.x[0]:.4g} to "
             f"{self.x[-1]:.4g}, {self.names[1]} from {self.y[0]:.4g} to {self.y[-1]:.4g}."

@@ -15,10 +15,8 @@ from jaxgen.alleles.locus.stability import Equilibrium
 from jaxgen.alleles.maths.likelihood import genotype_index
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
-from jaxgen.core.types import Json
 from jaxgen.inference.delta import SamplingError
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 IGNORES_DRIFT = (
     "The errors and chi-square tests ignore drift, so in a small population they find selection too readily. "
@@ -42,7 +40,6 @@ class Merge:
     test: ChiSquare
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class AlleleFit(Result):
     """Fitnesses at one locus, scaled so that the K = k(k + 1) / 2 genotypes average 1.
 
@@ -198,14 +195,14 @@ class AlleleFit(Result):
             **{name: part._summary() for name, part in self.analyses.items()},
         }
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         data, relative = self.data, self.relative_to(self._reference)
         replicates = len(set(data.replicates))
         model = self.model if self.fixed_h is None else f"h = {self.fixed_h:g}"
         fitnesses = {"fitness": self._triangle, "se": np.sqrt(np.diag(self.covariance))}
         fitnesses |= {f"over {self._reference}": relative["estimate"], "its se": relative["se"]}
         when = " at the start" if self.model == models.CUSTOM else ""
-        parts: list[str | ReportTable] = [
+        parts: list[str | Block] = [
             f"Locus {self.locus}: {len(self.alleles)} alleles, {len(data.counts)} samples of {replicates} "
             f"replicate{'s' * (replicates > 1)}, generations {data.generations.min():g} to {data.generations.max():g}."
             + f" Samples with no counts: {self.missing_samples}."
@@ -213,18 +210,18 @@ class AlleleFit(Result):
             f"Model: {model}. Log-likelihood {self.loglik:.4f}, parameters {self.n_parameters}, AIC {self.aic:.2f}. "
             f"{'Converged' if self.converged else 'NOT CONVERGED'}; {(self.peaks > self.loglik - 1e-3).sum()} of "
             f"{len(self.peaks)} searches reached this peak.",
-            ReportTable(f"Fitnesses{when} (they average 1)", pd.DataFrame(fitnesses, self.genotypes), digits=5),
+            Block(f"Fitnesses{when} (they average 1)", pd.DataFrame(fitnesses, self.genotypes), digits=5),
         ]
         if self.parameters:
             title = "Parameters" if when else f"Fitnesses as 1, 1 + hs, 1 + s for 0, 1, 2 copies of {self.focal}"
-            parts.append(ReportTable(title, pd.DataFrame(list(self.parameters.values()), list(self.parameters))))
+            parts.append(Block(title, pd.DataFrame(list(self.parameters.values()), list(self.parameters))))
         if len(self.genotypes) <= 10 and not when and np.isfinite(self.covariance).any():
-            parts.append(ReportTable("Correlations of the fitness estimates", self.correlation.round(3), digits=3))
+            parts.append(Block("Correlations of the fitness estimates", self.correlation.round(3), digits=3))
         starts = pd.DataFrame(np.atleast_2d(self.start), data.path_names, self.alleles)
         if self.start_se is not None:
             starts[[f"se {name}" for name in self.alleles]] = np.atleast_2d(self.start_se)
         kind = "known" if self.start_se is None else "estimated"
-        parts.append(ReportTable(f"Frequencies at generation {data.origin:g} ({kind})", starts))
+        parts.append(Block(f"Frequencies at generation {data.origin:g} ({kind})", starts))
         parts += [*self._test_lines(), *self._equilibrium_blocks()]
         return parts + [piece for part in self.analyses.values() for piece in ("", *part._report())]
 
@@ -247,7 +244,7 @@ class AlleleFit(Result):
             f"Information: rank {found.rank} of {found.parameters}, condition number {found.condition:.3g}.",
         ]
 
-    def _equilibrium_blocks(self) -> list[ReportTable]:
+    def _equilibrium_blocks(self) -> list[Block]:
         def cell(point: Equilibrium, place: int) -> str:
             known = point.se is not None and np.isfinite(point.se[place])
             return f"{point.frequencies[place]:.4f}" + (f" ({point.se[place]:.3g})" if known else "")  # type: ignore[index]
@@ -257,4 +254,4 @@ class AlleleFit(Result):
             for point in self.equilibria
         ]
         columns = ["stability", "mean fitness", *(f"p({name})" for name in self.alleles)]
-        return [ReportTable("Equilibria (errors in brackets)", pd.DataFrame(rows, columns=columns))] if rows else []
+        return [Block("Equilibria (errors in brackets)", pd.DataFrame(rows, columns=columns))] if rows else []

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+import jaxgen.covfun as covfun
 from jaxgen.cli.options.common import finish, output_options, read_options
 from jaxgen.cli.options.curves import Numbers, SelectionFlags, selection_options
 from jaxgen.core.errors import InputError
@@ -88,7 +89,6 @@ def command(
     With --families, the three --mean-squares are covariances: of offspring means (rows) with parents, among offspring
     means, and among parents.
     """
-    import jaxgen.covfun as covfun
     from jaxgen.results.tables import as_columns
 
     options = {name: value for name, value in flags.items() if value is not None}

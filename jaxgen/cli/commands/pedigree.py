@@ -2,9 +2,11 @@
 
 import click
 
+import jaxgen.relatives as relatives
 from jaxgen.cli.options.common import finish, output_option, output_options, read_options, say
 from jaxgen.cli.options.model import groups_option
 from jaxgen.io.options import ReadOptions
+from jaxgen.io.output import write_csv
 
 
 @click.command("pedigree")
@@ -17,10 +19,7 @@ def command(
     pedigree: str, groups: str | None, as_json: bool, out: str | None, save: str | None, read: ReadOptions
 ) -> None:
     """Check and summarise a PEDIGREE of individual, sire and dam, and compute inbreeding."""
-    from jaxgen.io.output import write_csv
-    from jaxgen.relatives import summarise_pedigree
-
-    summary = summarise_pedigree(pedigree, groups=groups, read=read)
+    summary = relatives.summarise_pedigree(pedigree, groups=groups, read=read)
     if out is not None:
         write_csv(summary.to_frame(), out)
     finish(summary, as_json, save)

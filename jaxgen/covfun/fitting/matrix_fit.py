@@ -13,19 +13,9 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import progress
 from jaxgen.core.timing import Stopwatch
+from jaxgen.covfun.fitting import orders
 from jaxgen.covfun.fitting.designs import Matrices, MatrixEstimate
-from jaxgen.covfun.fitting.orders import (
-    ASYMMETRIC,
-    METHODS,
-    OFF_DIAGONAL,
-    Candidate,
-    LeastSquares,
-    Order,
-    knotted_order,
-    likelihood_fits,
-    polynomial_order,
-    spline_order,
-)
+from jaxgen.covfun.fitting.orders import ASYMMETRIC, OFF_DIAGONAL, Candidate, LeastSquares, Order
 from jaxgen.covfun.fitting.result import MatrixFit, eigenvalue_tests
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
 from jaxgen.covfun.maths import least_squares
@@ -103,7 +93,7 @@ def fit(
         read: How to read files.
     """
     watch = Stopwatch()
-    check_choice("The method", method, METHODS)
+    check_choice("The method", method, orders.METHODS)
     check_share("Alpha", alpha)
     check_level(level)
     if rank is not None:
@@ -113,13 +103,13 @@ def fit(
     if replicates is not None:
         check_whole("The number of replicates", replicates, 0)
     estimate = _estimate(matrix, ages, sampling_covariance, phenotypic, read)
-    asked, orders = _orders(estimate.ages, method, order, basis, domain, degrees, spline_degree, knots)
+    asked, table_orders = _orders(estimate.ages, method, order, basis, domain, degrees, spline_degree, knots)
     warnings = list(estimate.warnings)
 
     with watch.solving():
         bent = _bent(estimate, method, bend_floor, bend_gamma) if bend or bend_floor or bend_gamma is not None else None
         solver = LeastSquares(estimate, method)
-        tried = [asked] if asked and method == "wishart" else orders
+        tried = [asked] if asked and method == "wishart" else table_orders
         candidates = [found for one in tried if (found := solver.fit(estimate.matrix, one))]
         if not candidates or (asked and all(found.order != asked for found in candidates)):
             raise InputError(
@@ -129,7 +119,7 @@ def fit(
         if method == "wishart":
             starts, candidates = candidates, []
             with progress("Likelihood fits", len(starts)) as bar:
-                for found in likelihood_fits(estimate, starts, rank):
+                for found in orders.likelihood_fits(estimate, starts, rank):
                     candidates.append(found)
                     bar.advance(1)
         if asked:
@@ -234,13 +224,17 @@ def _orders(
         raise InputError("A set of degrees belongs to the Legendre basis. For splines, give the order or the knots.")
 
     def of_size(size: int) -> Order:
-        return spline_order(size, ages, span, spline_degree) if splines else polynomial_order(range(size), span)
+        return (
+            orders.spline_order(size, ages, span, spline_degree)
+            if splines
+            else orders.polynomial_order(range(size), span)
+        )
 
     asked = None
     if knots is not None:
-        asked = knotted_order(knots, span, spline_degree)
+        asked = orders.knotted_order(knots, span, spline_degree)
     elif degrees is not None:
-        asked = polynomial_order(degrees, span)
+        asked = orders.polynomial_order(degrees, span)
     if order is not None:
         check_whole("The order", order, 1)
         if asked and len(asked.used) != order:

@@ -14,13 +14,7 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.covfun.fitting.designs import MatrixEstimate
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
-from jaxgen.covfun.maths.least_squares import (
-    asymmetric_coefficients,
-    asymmetric_design,
-    full_fit,
-    gls,
-    symmetric_design,
-)
+from jaxgen.covfun.maths import least_squares
 from jaxgen.covfun.maths.likelihood import wishart_fit
 from jaxgen.numerics.algebra import LARGEST_SMALL_FACTOR, unvech, vech, vech_indices
 from jaxgen.numerics.bases import Basis, bspline, checked_ages, legendre
@@ -105,7 +99,7 @@ class LeastSquares:
         if self._method == "symmetric" and self._root is None and phi.shape[0] == phi.shape[1]:
             if np.linalg.matrix_rank(phi) < len(phi):
                 return None
-            coefficients = np.asarray(jax.jit(full_fit)(matrix, phi))
+            coefficients = np.asarray(jax.jit(least_squares.full_fit)(matrix, phi))
             return Candidate(order, _function(order, vech(coefficients), None), None, 0)
         design = self._design(phi)[self._kept]
         entries, width = design.shape
@@ -115,7 +109,7 @@ class LeastSquares:
             return None
         # Columns of zeros bring designs to a few widths, which share their compiles.
         padded = np.pad(self._whiten(design), ((0, 0), (0, min(entries - width, -width % LARGEST_SMALL_FACTOR))))
-        found = jax.device_get(jax.jit(gls)(padded, self._whiten(vech(matrix)[self._kept])))
+        found = jax.device_get(jax.jit(least_squares.gls)(padded, self._whiten(vech(matrix)[self._kept])))
         if not np.isfinite(found.covariance).all():
             return None
         weighted = self._root is not None
@@ -135,7 +129,7 @@ class LeastSquares:
         entries, width = len(self._kept), phi.shape[1] * (phi.shape[1] + 1) // 2
         check_limit("parameters", width, source=f"Order {phi.shape[1]}")
         check_memory(100 * entries * width, f"a fit of order {phi.shape[1]}", "Ask for a lower order.")
-        return (asymmetric_design if self._method in ASYMMETRIC else symmetric_design)(phi)
+        return (least_squares.asymmetric_design if self._method in ASYMMETRIC else least_squares.symmetric_design)(phi)
 
     def _whiten(self, columns: np.ndarray) -> np.ndarray:
         return columns if self._root is None else scipy.linalg.solve_triangular(self._root, columns, lower=True)
@@ -199,7 +193,7 @@ def _function(
         whole[np.ix_(inside, inside)] = covariance
         covariance = whole
     return CovarianceFunction(
-        coefficients=(unvech if symmetric else asymmetric_coefficients)(spread),
+        coefficients=(unvech if symmetric else least_squares.asymmetric_coefficients)(spread),
         basis=order.basis,
         symmetric=symmetric,
         sampling_covariance=covariance,

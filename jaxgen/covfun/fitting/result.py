@@ -1,6 +1,5 @@
 """The result of fitting a covariance function to a matrix."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,14 +11,12 @@ from numpy.typing import ArrayLike
 from jaxgen.core.checks import check_whole, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
-from jaxgen.core.types import Json
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
 from jaxgen.covfun.function.selection_response import Response, Selection
 from jaxgen.covfun.maths.eigenanalysis import eigenvalue_test
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.numerics.algebra import unvech, vech
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 from jaxgen.results.tables import Columns, as_rows, for_reading
 
 _METHOD_WORDS = {
@@ -31,7 +28,6 @@ _METHOD_WORDS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MatrixFit(Result):
     """A covariance function fitted to a matrix, with its tests.
 
@@ -147,8 +143,8 @@ class MatrixFit(Result):
             "response": None if self.selection is None else self.selection._summary(),
         }
 
-    def _report(self) -> list[str | ReportTable]:
-        parts: list[str | ReportTable] = [f"Covariance function of order {self.order}: {_METHOD_WORDS[self.method]}"]
+    def _report(self) -> list[str | Block]:
+        parts: list[str | Block] = [f"Covariance function of order {self.order}: {_METHOD_WORDS[self.method]}"]
         parts.append(f"Basis: {self.function.basis}. Matrix: {len(self.ages)} ages.")
         parts += [f"Design: {self.design}."] * (self.design is not None)
         if self.p is not None:
@@ -156,25 +152,23 @@ class MatrixFit(Result):
         if self.alpha is not None:
             parts.append(f"The order was chosen by the fit test, at alpha = {self.alpha:g}.")
         parts += [
-            ReportTable("Orders", for_reading(self.tables["orders"])),
-            ReportTable("Coefficients", self.function._coefficient_table()),
-            ReportTable("Fitted covariances", self._by_age(self.fitted)),
+            Block("Orders", for_reading(self.tables["orders"])),
+            Block("Coefficients", self.function._coefficient_table()),
+            Block("Fitted covariances", self._by_age(self.fitted)),
         ]
         if self.full is not None and self.full.basis.size != self.order:
-            parts.append(ReportTable("Coefficients of the full fit, for comparison", self.full._coefficient_table()))
+            parts.append(Block("Coefficients of the full fit, for comparison", self.full._coefficient_table()))
         if self.residual is not None:
-            parts.append(ReportTable("Residual covariances", self._by_age(self.residual)))
+            parts.append(Block("Residual covariances", self._by_age(self.residual)))
         limits = f", with {100 * self.level:g}% limits" * (self.function.sampling_covariance is not None)
-        parts.append(ReportTable(f"Eigenvalues on the age axis{limits}", for_reading(self.tables["eigenvalues"])))
+        parts.append(Block(f"Eigenvalues on the age axis{limits}", for_reading(self.tables["eigenvalues"])))
         parts += eigenfunction_blocks("Eigenfunctions", self.tables["eigenfunctions"])
         titles = {
             "eigenvalue_tests": "Tests that the smallest eigenvalues are zero (both tests are liberal)",
             "error_variances": "Variances, corrected for error",
             "predictions": "Predictions from early records",
         }
-        parts += [
-            ReportTable(title, for_reading(self.tables[name])) for name, title in titles.items() if name in self.tables
-        ]
+        parts += [Block(title, for_reading(self.tables[name])) for name, title in titles.items() if name in self.tables]
         return parts + ([] if self.selection is None else self.selection._report())
 
     def _by_age(self, matrix: np.ndarray) -> pd.DataFrame:
@@ -182,7 +176,7 @@ class MatrixFit(Result):
         return pd.DataFrame(matrix, index=pd.Index(labels, name="age"), columns=labels)
 
 
-def eigenfunction_blocks(title: str, columns: Columns, most: int = 5) -> list[ReportTable]:
+def eigenfunction_blocks(title: str, columns: Columns, most: int = 5) -> list[Block]:
     """The leading eigenfunctions side by side, each with its errors; nothing if every eigenvalue is zero."""
     table = pd.DataFrame(columns)
     if table.empty:
@@ -191,7 +185,7 @@ def eigenfunction_blocks(title: str, columns: Columns, most: int = 5) -> list[Re
     wide = {name: groups[0][1][name].to_numpy() for name in ("trait", "age")}
     for component, rows in groups:
         wide |= {f"psi {component}": rows["estimate"].to_numpy(), f"se {component}": rows["se"].to_numpy()}
-    return [ReportTable(title, for_reading(wide))]
+    return [Block(title, for_reading(wide))]
 
 
 def eigenvalue_tests(function: CovarianceFunction, counts: np.ndarray, null: np.ndarray | float) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from jaxgen.core.checks import check_replicates, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.precision import in_float64
-from jaxgen.core.types import AnyArray, Json
+from jaxgen.core.types import AnyArray
 from jaxgen.covfun.function import components, prediction, selection_response
 from jaxgen.covfun.maths.least_squares import asymmetric_coefficients, surface
 from jaxgen.covfun.read import MatrixSource
@@ -23,14 +22,12 @@ from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.numerics.algebra import unvech
 from jaxgen.numerics.bases import Basis, checked_ages, checked_span
 from jaxgen.numerics.definite import is_psd
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 from jaxgen.results.tables import for_reading, tidy
 
 DEFAULT_AGES = 21
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CovarianceFunction(Result):
     """G(s, t) = phi(s)' C phi(t): the covariance between a trait at age s and the same or another trait at age t.
 
@@ -287,12 +284,12 @@ class CovarianceFunction(Result):
         labels = [f"{trait}[{j}]" if several else f"[{j}]" for trait in self.traits for j in range(self.basis.size)]
         return pd.DataFrame(self.coefficients, index=labels, columns=labels)
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         kind = "Covariance function" if self.symmetric else "Covariance function with asymmetric coefficients"
         return [
             f"{kind}, on {self.basis}" + ("" if self.psd else "; not positive semidefinite"),
-            ReportTable("Coefficients", self._coefficient_table()),
-            ReportTable("Variance by age", for_reading(self.variance(np.linspace(*self.basis.domain, 5)))),
+            Block("Coefficients", self._coefficient_table()),
+            Block("Variance by age", for_reading(self.variance(np.linspace(*self.basis.domain, 5)))),
         ]
 
 

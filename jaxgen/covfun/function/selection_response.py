@@ -1,7 +1,6 @@
 """The response of the mean curve to selection, over one generation or many."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,13 +11,11 @@ from jaxgen.core.checks import check_whole, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.core.messages import listed
-from jaxgen.core.types import Json
 from jaxgen.covfun.gradients.functions import Gradient, GradientDensity
 from jaxgen.covfun.maths.selection import response
 from jaxgen.inference.uncertain import Uncertain, normal_draws
 from jaxgen.numerics.bases import checked_ages
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 from jaxgen.results.tables import Columns, for_reading, tidy
 
 if TYPE_CHECKING:
@@ -28,7 +25,6 @@ Step = Gradient | Mapping[str, Gradient]
 Selection = Step | Sequence[Step] | Callable[[int, np.ndarray], Step]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Response(Result):
     """How far the mean curve has moved after each generation of selection.
 
@@ -76,13 +72,13 @@ class Response(Result):
         heading = {"traits": self.traits, "ages": self.ages, "generations": self.generations, "level": self.level}
         return heading | arrays | {"gradients": gradients}
 
-    def _report(self) -> list[str | ReportTable]:
-        parts: list[str | ReportTable] = []
+    def _report(self) -> list[str | Block]:
+        parts: list[str | Block] = []
         for trait, gradient in self.gradients.items():
             parts += [f"Selection on {trait}:"] * (len(self.traits) > 1) + gradient._report()
         shown = for_reading(self._table(np.unique([1, self.generations])))
         limits = f", with {100 * self.level:g}% limits" if "lower" in shown else ""
-        return [*parts, ReportTable(f"Response to selection: change in the mean since generation 0{limits}", shown)]
+        return [*parts, Block(f"Response to selection: change in the mean since generation 0{limits}", shown)]
 
 
 def follow(

@@ -5,7 +5,6 @@ and a density is a weight per unit of age.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -15,18 +14,15 @@ from numpy.typing import ArrayLike
 from jaxgen.core.checks import check_whole, finite_array
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
-from jaxgen.core.types import Json
 from jaxgen.covfun.maths.least_squares import gls
 from jaxgen.inference.delta import directions_of
 from jaxgen.inference.uncertain import Uncertain
 from jaxgen.numerics.bases import Basis, checked_ages, gauss_legendre, legendre
 from jaxgen.numerics.definite import is_definite, is_psd
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 from jaxgen.results.tables import Columns, as_rows, for_reading, tidy
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PointGradient(Result):
     """Selection on size at a few ages and at no others, as from `direct_gradient`. It is never interpolated.
 
@@ -57,11 +53,10 @@ class PointGradient(Result):
     def _summary(self) -> Json:
         return {"kind": "points", "ages": self.ages, "weights": self.weights, "se": self.table()["se"]}
 
-    def _report(self) -> list[str | ReportTable]:
-        return [ReportTable("Selection gradient: the whole weight on each age", for_reading(self.table()))]
+    def _report(self) -> list[str | Block]:
+        return [Block("Selection gradient: the whole weight on each age", for_reading(self.table()))]
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class GradientDensity(Result):
     """Selection per unit of age, beta(t) = phi(t)' c, as from `indirect_gradient`. It is zero outside its domain.
 
@@ -149,11 +144,11 @@ class GradientDensity(Result):
         observed = None if self.observed is None else as_rows(self.observed)
         return {"kind": "density", "basis": self.basis, "coefficients": self.coefficients, "observed": observed}
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         title = f"Selection gradient per unit of age, on {self.basis}"
         if self.observed is None:
-            return [ReportTable(title, for_reading(self.table(np.linspace(*self.basis.domain, 5))))]
-        return [ReportTable(title, for_reading(self.observed | {"fitted": self(self.observed["age"])}))]
+            return [Block(title, for_reading(self.table(np.linspace(*self.basis.domain, 5))))]
+        return [Block(title, for_reading(self.observed | {"fitted": self(self.observed["age"])}))]
 
 
 Gradient = PointGradient | GradientDensity

@@ -22,7 +22,7 @@ from jaxgen.evolution.sources.estimates import HalfSibs
 from jaxgen.numerics import small
 from jaxgen.numerics.definite import least_eigenvalue
 from jaxgen.numerics.optimise.newton import exact_derivatives, minimise
-from jaxgen.results.report import ReportTable
+from jaxgen.results.report import Block
 from jaxgen.runner.replicates import run_batched
 
 MOST_GENERATIONS = 10
@@ -64,9 +64,9 @@ class LikelihoodRegion:
         limits = np.stack([self.lower, self.upper], -1).reshape(len(self.generations), -1)
         return pd.DataFrame(limits, pd.Index(self.generations, name="generation"), columns)
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         title = f"Likelihood-based limits, a conservative check (deviance within {self.cutoff:.4g} on {self.df} df)"
-        return [ReportTable(title, self.table())]
+        return [Block(title, self.table())]
 
     def __repr__(self) -> str:
         return repr(self.table())

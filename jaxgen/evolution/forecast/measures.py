@@ -11,14 +11,12 @@ from jax import Array
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import Json
 from jaxgen.evolution.maths import gmatrix
 from jaxgen.evolution.maths.recursion import Environments, selection_gradient
 from jaxgen.inference.intervals import percentile_interval
 from jaxgen.numerics import small
 from jaxgen.numerics.definite import least_eigenvalue
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 from jaxgen.runner.replicates import run_batched
 
 MEASURES = {
@@ -32,7 +30,6 @@ DIRECTIONS = 512  # at least, for the averages
 FIELDS = ("estimate", "se", "lower", "upper")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Evolvability(Result):
     """What G does with one direction of selection, and with all directions on average.
 
@@ -64,19 +61,17 @@ class Evolvability(Result):
         names = "characters gradient response along average units level replicates failed_replicates"
         return {name: getattr(self, name) for name in names.split()}
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         shown = list(FIELDS if self.replicates else FIELDS[:1])
         ending = f", with {self.level * 100:g}% intervals" if self.replicates else ""
-        parts: list[str | ReportTable] = []
+        parts: list[str | Block] = []
         if self.response is not None:
             table = pd.DataFrame({"gradient": self.gradient, **self.response}, list(self.characters))
-            parts.append(ReportTable(f"Response to one generation of selection{ending}", table[["gradient", *shown]]))
+            parts.append(Block(f"Response to one generation of selection{ending}", table[["gradient", *shown]]))
         for title, measures in (("In the direction of selection", self.along), ("Over all directions", self.average)):
             if measures is not None:
                 table = pd.DataFrame(measures).T.rename(index={"angle": "angle (degrees)"})
-                parts.append(
-                    ReportTable(title + ending, table[shown].rename(index=lambda name: name.replace("_", " ")))
-                )
+                parts.append(Block(title + ending, table[shown].rename(index=lambda name: name.replace("_", " "))))
         return parts
 
 

@@ -9,27 +9,18 @@ from jax import Array
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import Json, PyTree
-from jaxgen.evolution.forecast.resampling import (
-    OBSERVATION,
-    Conditions,
-    Forecast,
-    distance_of,
-    limits_of,
-    on_scale,
-    region_of,
-)
+from jaxgen.core.types import PyTree
+from jaxgen.evolution.forecast import resampling
+from jaxgen.evolution.forecast.resampling import Conditions, Forecast
 from jaxgen.evolution.maths.regions import SLACK
 from jaxgen.evolution.read.scenario import Observed
 from jaxgen.inference.p_values import simulated_p
 from jaxgen.numerics import small
 from jaxgen.numerics.wishart import normal_deviates, semidefinite_factor
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 from jaxgen.runner.replicates import run_batched
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PathTest(Result):
     """Whether observed means agree with a predicted path.
 
@@ -62,14 +53,12 @@ class PathTest(Result):
         names = "characters generations observed expected lower upper distance cutoff p inside level ne replicates"
         return {name: getattr(self, name) for name in (*names.split(), "failed_replicates")}
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         index = pd.MultiIndex.from_product([self.generations, self.characters], names=["generation", "character"])
         columns = {name: getattr(self, name).ravel() for name in ("observed", "expected", "lower", "upper")}
         drift = "without drift" if self.ne is None else f"with drift at Ne = {self.ne:g}"
         return [
-            ReportTable(
-                f"Observed means, with simultaneous {self.level * 100:g}% limits", pd.DataFrame(columns, index)
-            ),
+            Block(f"Observed means, with simultaneous {self.level * 100:g}% limits", pd.DataFrame(columns, index)),
             f"The observed path is {'inside' if self.inside else 'outside'} the region, {drift}: "
             f"distance {self.distance:.4g}, cutoff {self.cutoff:.4g}, p = {self.p:.3g}.",
         ]
@@ -83,7 +72,7 @@ class _Observe:
 
     def __call__(self, replicate: PyTree, conditions: Conditions, times: Array, errors: Array, per_ne: Array) -> Array:
         index, G, P = replicate
-        drift_key, error_key = jax.random.split(conditions.key(OBSERVATION, index))
+        drift_key, error_key = jax.random.split(conditions.key(resampling.OBSERVATION, index))
         steps = normal_deviates(drift_key, (self.forecast.generations, len(G)))
         drift = small.times_transpose(steps, semidefinite_factor(G * per_ne))
         path = self.forecast.path(G, P, conditions.of_replicate(index), drift)
@@ -119,15 +108,17 @@ def judge_observed(
             description="Observed paths",
         )
         # A mean that was not measured deviates in no replicate, and so drops out of every distance.
-        centre = on_scale(expected, scale)
-        region = region_of(centre, on_scale(np.where(measured, seen, expected), scale), level, method)
-        means = on_scale(np.where(measured, observed.means, expected), scale)
-        distance = float(distance_of(means, centre, region.covariance))
+        centre = resampling.on_scale(expected, scale)
+        region = resampling.region_of(
+            centre, resampling.on_scale(np.where(measured, seen, expected), scale), level, method
+        )
+        means = resampling.on_scale(np.where(measured, observed.means, expected), scale)
+        distance = float(resampling.distance_of(means, centre, region.covariance))
     usable = np.asarray(region.distances)[np.isfinite(region.distances)]
     failed = len(G) - len(usable)
     if not np.isfinite(region.cutoff):
         raise InputError(f"{failed:,} of {len(G):,} replicates gave no usable means, which leaves too few for a test.")
-    lower, upper = (np.where(measured, limit, np.nan) for limit in limits_of(region, scale))
+    lower, upper = (np.where(measured, limit, np.nan) for limit in resampling.limits_of(region, scale))
     warnings = [f"{failed:,} of {len(G):,} replicates of the observed means failed and are left out."] * (failed > 0)
     if not observed.covariance.any():
         warnings.append("The observed means have no 'se' or 'covariance', so they are taken as exact.")

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import jax
@@ -15,15 +14,14 @@ from jaxgen.core.limits import check_limit
 from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import progress
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import FilePath, Json
+from jaxgen.core.types import FilePath
 from jaxgen.evolution.forecast import resampling
 from jaxgen.evolution.forecast.trajectory import check_path
 from jaxgen.evolution.read.scenario import SIZES, Scenario, ScenarioSource, read_scenario
 from jaxgen.evolution.sources.estimates import DEFAULT_DAM, design_of, implied_components, stated_estimate
 from jaxgen.evolution.sources.samplers import count_singular, halfsib_sampler
 from jaxgen.io.options import ReadOptions
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 if TYPE_CHECKING:
     from jaxgen.reml.resampling.g_and_p import Fit
@@ -37,7 +35,6 @@ FAMILY_SIZES = (2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 30)
 SPLITS_SHOWN = 10
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class HalfSibPlan(Result):
     """The region to expect from each of D designs, if the stated G and P are true.
 
@@ -88,15 +85,15 @@ class HalfSibPlan(Result):
             "designs": list(map(self._design, range(len(self.size))))
         }
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         changes = ", ".join(
             f"{name} {change:+.4g}" for name, change in zip(self.characters, self.response, strict=True)
         )
         title = f"Half-widths of the {self.level * 100:g}% region in generation {self.generations}"
-        parts: list[str | ReportTable] = [
+        parts: list[str | Block] = [
             *self.notes,
             f"Predicted change by generation {self.generations}: {changes}.",
-            ReportTable(title, self.table(), digits=3, max_rows=200 if self.budget is None else SPLITS_SHOWN),
+            Block(title, self.table(), digits=3, max_rows=200 if self.budget is None else SPLITS_SHOWN),
             "Size is the root mean square of the half-widths, in phenotypic standard deviations. It carries a "
             f"Monte Carlo error of about {1 / np.sqrt(self.replicates):.1%}.",
         ]

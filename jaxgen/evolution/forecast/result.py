@@ -1,14 +1,11 @@
 """A predicted path with its region."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
-from jaxgen.core.types import Json
 from jaxgen.evolution.forecast.likelihood_region import LikelihoodRegion
 from jaxgen.evolution.forecast.measures import Evolvability
 from jaxgen.evolution.forecast.observed import PathTest, judge_observed
@@ -17,8 +14,7 @@ from jaxgen.evolution.forecast.sensitivity import Sensitivity
 from jaxgen.evolution.maths.regions import SLACK
 from jaxgen.evolution.read.scenario import OBSERVED_KEYS, Landscape, Observed, read_observed
 from jaxgen.evolution.read.sections import Section, shape_text
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 GENERATIONS_SHOWN = 20
 SIDE_BY_SIDE = 3
@@ -30,7 +26,6 @@ SAMPLERS = {
 }
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Trajectory(Result):
     """The expected means of K characters in generations 0 to T, and a region that holds the whole true path.
 
@@ -186,7 +181,7 @@ class Trajectory(Result):
     def _results(self) -> dict[str, Result | None]:
         return {"observed": self.observed, "evolvability": self.evolvability}
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         last = len(self.path) - 1
         shown = np.unique(np.linspace(0, last, min(last, GENERATIONS_SHOWN) + 1).round().astype(int))
         if self.lower is None or self.upper is None:
@@ -201,7 +196,7 @@ class Trajectory(Result):
         title = f"Means under {kind}selection"
         if self.cutoff is not None:
             title += f", with {self.level * 100:g}% limits for the whole path"
-        parts: list[str | ReportTable] = [*self.notes, ReportTable(title, table, max_rows=len(table))]
+        parts: list[str | Block] = [*self.notes, Block(title, table, max_rows=len(table))]
         if self.cutoff is not None:
             parts.append(self._how_made())
         for part in (self.observed, self.evolvability, self.sensitivity, self.likelihood):

@@ -12,7 +12,7 @@ from jaxgen.core.limits import check_memory
 from jaxgen.core.types import PyTree
 from jaxgen.evolution.forecast.resampling import Forecast
 from jaxgen.evolution.maths.recursion import Environments
-from jaxgen.results.report import ReportTable
+from jaxgen.results.report import Block
 
 ROWS_SHOWN = 10
 
@@ -46,7 +46,7 @@ class Sensitivity:
         filled = {name: values.ravel() for name, values in columns.items() if values is not None}
         return pd.DataFrame({"value": np.tile(self.values, len(self.characters)), **filled}, index)
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         table, parts = self.table(), []
         for place, character in enumerate(self.characters):
             rows = table.loc[character].sort_values("elasticity", key=np.abs, ascending=False, kind="stable")
@@ -56,7 +56,7 @@ class Sensitivity:
                 rows = rows[rows.index.isin(top)] if len(rows) > ROWS_SHOWN else rows
                 if np.isfinite(self.explained[place]):
                     title += f" (the shares explain {self.explained[place]:.0%} of its variance)"
-            parts.append(ReportTable(title, rows, digits=3, max_rows=ROWS_SHOWN))
+            parts.append(Block(title, rows, digits=3, max_rows=ROWS_SHOWN))
         return list(parts)
 
     def __repr__(self) -> str:

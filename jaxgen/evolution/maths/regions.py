@@ -58,12 +58,7 @@ def path_distance(path: Array, centre: Array, covariance: Array) -> Array:
 
 
 def simultaneous_region(
-    centre: Array,
-    paths: Array,
-    level: float | Array = 0.95,
-    *,
-    adjusted: bool = True,
-    distances: Array | None = None,
+    centre: Array, paths: Array, level: float | Array = 0.95, *, adjusted: bool = True, distances: Array | None = None
 ) -> Region:
     """Return the region about `centre` (T, K) that holds the share `level` of the replicate `paths` (B, T, K).
 

@@ -7,14 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxgen.core.errors import InputError
-from jaxgen.evolution.maths.halfsib import (
-    HalfSibDesign,
-    Strata,
-    diagonal_blocks,
-    estimate_components,
-    expected_mean_squares as expectations,
-    halfsib_design,
-)
+from jaxgen.evolution.maths import halfsib
+from jaxgen.evolution.maths.halfsib import HalfSibDesign, Strata
 from jaxgen.evolution.read.records import arrange_families
 from jaxgen.evolution.read.scenario import SIZES, Scenario
 from jaxgen.evolution.sources.samplers import Sampler, halfsib_sampler
@@ -106,7 +100,7 @@ def estimate_from_scenario(scenario: Scenario, records: Table | None, method: st
     return replace(
         estimate,
         sampler=halfsib_sampler(components, design, method),
-        halfsibs=HalfSibs(design, components, expectations(components, design)),
+        halfsibs=HalfSibs(design, components, halfsib.expected_mean_squares(components, design)),
         notes=(_describe(sizes, "G and P are as stated, for"), *[DEFAULT_DAM] * (experiment.dam_covariance is None)),
     )
 
@@ -134,7 +128,7 @@ def stated_sizes(scenario: Scenario) -> tuple[int, int, int]:
 
 def design_of(scenario: Scenario, sires: int, dams: int, offspring: int) -> HalfSibDesign:
     m, n = scenario.landscape.start.shape
-    return halfsib_design(sires, dams, offspring, environments=m, traits=n)
+    return halfsib.halfsib_design(sires, dams, offspring, environments=m, traits=n)
 
 
 def implied_components(scenario: Scenario, estimate: GeneticEstimate) -> Strata:
@@ -142,7 +136,7 @@ def implied_components(scenario: Scenario, estimate: GeneticEstimate) -> Strata:
     stated = scenario.experiment.dam_covariance if scenario.experiment else None
     sire = estimate.G / 4
     dam = sire if stated is None else stated
-    within = estimate.P - diagonal_blocks(sire + dam, estimate.P.shape[-1])
+    within = estimate.P - halfsib.diagonal_blocks(sire + dam, estimate.P.shape[-1])
     for index, (left, whole) in enumerate(zip(within, estimate.P, strict=True)):
         if least_eigenvalue(left, np.diag(whole)) < -ROUNDING:
             dams = "'dam_covariance' (G/4 by default)" if stated is None else "'dam_covariance'"
@@ -153,7 +147,7 @@ def implied_components(scenario: Scenario, estimate: GeneticEstimate) -> Strata:
     return Strata(sire, dam, block_diag(*within))
 
 
-_estimate_components = jax.jit(estimate_components, static_argnames="standardised")
+_estimate_components = jax.jit(halfsib.estimate_components, static_argnames="standardised")
 
 
 def _from_mean_squares(
@@ -162,7 +156,7 @@ def _from_mean_squares(
     design = design_of(scenario, *sizes)
     mean_squares = Strata(squares[0], squares[1], block_diag(*squares[2]))
     components = jax.device_get(_estimate_components(mean_squares, design, standardised=method == "adjusted"))
-    G, P = 4 * components.sire, diagonal_blocks(np.sum(components, 0), design.shape[1])
+    G, P = 4 * components.sire, halfsib.diagonal_blocks(np.sum(components, 0), design.shape[1])
     warnings = list(unused_keys(scenario, source, "'dam_covariance'"))
     variances = np.diag(sum(components))
     if (variances <= 0).any():
@@ -191,6 +185,6 @@ def _describe(sizes: tuple[int, int, int], opening: str) -> str:
 def _heritabilities_above_one(scenario: Scenario, G: np.ndarray, P: np.ndarray) -> tuple[str, ...]:
     return tuple(
         f"In environment {name}, P - G is not positive semidefinite: some heritability is above 1."
-        for name, whole, genetic in zip(scenario.environments, P, diagonal_blocks(G, P.shape[-1]), strict=True)
+        for name, whole, genetic in zip(scenario.environments, P, halfsib.diagonal_blocks(G, P.shape[-1]), strict=True)
         if least_eigenvalue(whole - genetic, np.diag(whole)) < -ROUNDING
     )

@@ -87,7 +87,8 @@ def _sampler(fit: Fit, places: np.ndarray, matrices: PyTree, name: str, method: 
         directions = g_and_p.error_directions(fit, places)
         return Sampler(name, _clipped_normal, matrices, directions, 40 * matrices[0].nbytes, nestable=False)
     made = g_and_p.sampler(fit, places, name, draws)
-    return Sampler(name, _FromFit(made.draw), made.state, made.data, nestable=name == "refit", **made.options)
+    state, data = made.args
+    return Sampler(name, _FromFit(made.function), state, data, nestable=name == "refit", **made.options)
 
 
 def estimate_of(

@@ -10,13 +10,8 @@ from jax import Array
 
 from jaxgen.core.limits import check_memory
 from jaxgen.core.types import FilePath, Leaf, PyTree
-from jaxgen.evolution.maths.halfsib import (
-    HalfSibDesign,
-    Strata,
-    draw_mean_squares,
-    estimate_components,
-    genetic_and_phenotypic,
-)
+from jaxgen.evolution.maths import halfsib
+from jaxgen.evolution.maths.halfsib import HalfSibDesign, Strata
 from jaxgen.numerics import small
 from jaxgen.runner.replicates import run_replicates
 
@@ -63,15 +58,15 @@ class _RepeatExperiment:
     standardised: bool
 
     def __call__(self, key: Array, components: Strata, design: HalfSibDesign) -> Draw:
-        squares = draw_mean_squares(key, components, design)
-        estimate = estimate_components(squares, design, standardised=self.standardised)
+        squares = halfsib.draw_mean_squares(key, components, design)
+        estimate = halfsib.estimate_components(squares, design, standardised=self.standardised)
         # Clipping only ever adds variance, so it shows in the sum of the components.
         unclipped = small.diagonal(squares.sire - squares.dam) / design.dams + small.diagonal(
             squares.dam - squares.within
         )
         added = design.offspring * small.diagonal(estimate.sire + estimate.dam) - unclipped
         clipped = jnp.any(added > 1e-12 * small.diagonal(squares.sire + squares.dam))
-        return Draw(*genetic_and_phenotypic(estimate, design), clipped, estimate)
+        return Draw(*halfsib.genetic_and_phenotypic(estimate, design), clipped, estimate)
 
 
 def halfsib_sampler(components: Strata, design: HalfSibDesign, method: str) -> Sampler:

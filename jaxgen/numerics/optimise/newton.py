@@ -138,15 +138,13 @@ def advance(
     radius = jnp.where(accepted, jnp.clip(3 * length, search.radius, max_step), 0.35 * length)
     damping = jnp.clip(search.damping * jnp.where(accepted, 0.2, 8.0), 1e-6, 1e8)
 
-    move, decrement, secant, escape, least_curvature = _newton_step(terms, secant, free, damping / max_step)
+    move, decrement, secant, escape, concavity = _newton_step(terms, secant, free, damping / max_step)
     reach = _longest(move)
     move = move * jnp.minimum(1.0, radius / jnp.maximum(reach, 1e-300))
     # The gradient also vanishes at a saddle, such as a variance of zero that ought to grow.
-    escape_length = jnp.minimum(radius, 0.1 * max_step)
-    at_saddle = (decrement < 0.01) & (
-        -least_curvature * escape_length**2 > jnp.maximum(ROUNDING_TOLERANCE, 4 * decrement)
-    )
-    move = jnp.where(at_saddle, escape * escape_length, move)
+    nudge = jnp.minimum(radius, 0.1 * max_step)
+    at_saddle = (decrement < 0.01) & (-concavity * nudge**2 > jnp.maximum(ROUNDING_TOLERANCE, 4 * decrement))
+    move = jnp.where(at_saddle, escape * nudge, move)
     # Heavy damping shrinks the decrement too, so only a lightly damped one is believed.
     decrement = jnp.where(damping <= 1, decrement, search.decrement)
     damping = jnp.where(accepted & (reach > radius), jnp.maximum(damping, jnp.minimum(25 * damping, 1.0)), damping)
@@ -199,11 +197,11 @@ def _newton_step(
     # The row of the first negative pivot is a direction in which the known Hessian is negative.
     row = jnp.where((np.arange(len(free)) == jnp.argmax(pivots[1] <= 0))[:, None], factors[1], 0.0).sum(0)
     escape = jnp.where((row * gradient).sum() > 0, -row, row) / _longest(row)
-    least_curvature = jnp.where(definite[1], 0.0, (known * escape * escape[:, None]).sum())
+    concavity = jnp.where(definite[1], 0.0, (known * escape * escape[:, None]).sum())
     return (
         -(w * whitened[:, None]).sum(0),
         (whitened**2).sum(),
         jnp.where(definite[0], secant, 0.0),
         escape,
-        least_curvature,
+        concavity,
     )

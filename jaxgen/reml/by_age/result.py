@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from jaxgen.core.checks import check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
-from jaxgen.core.types import Json
 from jaxgen.covfun.fitting.result import eigenfunction_blocks
 from jaxgen.covfun.function.covariance_function import CovarianceFunction
 from jaxgen.covfun.function.selection_response import Response, Selection
@@ -20,14 +19,12 @@ from jaxgen.numerics.bases import checked_ages, checked_span
 from jaxgen.reml.by_age.predictions import CurvePredictions
 from jaxgen.reml.by_age.variances import AgeAxis, PartitionByAge
 from jaxgen.reml.results.result import Fit
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 from jaxgen.results.tables import Columns, as_columns, as_rows, for_reading
 
 PREDICTION_REPLICATES = 100
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Curves(Result):
     """The covariance functions of a REML fit, and what they imply at each age.
 
@@ -196,10 +193,10 @@ class Curves(Result):
             "response": None if self.selection is None else self.selection._summary(),
         }
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         tables, (lo, hi), column = self.tables, self.span, self.axis.column
         source = "by the delta method" if self.draws is None else f"from {self._replicates:,} bootstrap replicates"
-        parts: list[str | ReportTable] = [
+        parts: list[str | Block] = [
             f"Curves in {column}: {self.fit.formula}",
             f"Limits are {100 * self.level:g}%, {source}.",
         ]
@@ -212,18 +209,16 @@ class Curves(Result):
             wide = {"age": self.ages}
             for number, (name, rows) in enumerate(own.groupby("term", sort=False)):
                 wide |= {name: rows.estimate.to_numpy(), "se" + " " * number: rows.se.to_numpy()}
-            parts.append(ReportTable(f"Variances of {trait}", for_reading(wide)))
+            parts.append(Block(f"Variances of {trait}", for_reading(wide)))
         if np.isfinite(tables["heritability"]["estimate"]).any():
-            parts.append(ReportTable("Heritability", for_reading(tables["heritability"]), digits=3))
+            parts.append(Block("Heritability", for_reading(tables["heritability"]), digits=3))
         if self.term is not None:
-            parts.append(
-                ReportTable(f"{self.term}: eigenvalues on the axis of {column}", for_reading(tables["eigenvalues"]))
-            )
+            parts.append(Block(f"{self.term}: eigenvalues on the axis of {column}", for_reading(tables["eigenvalues"])))
             parts += eigenfunction_blocks(f"{self.term}: eigenfunctions", tables["eigenfunctions"], most=3)
         total = f"the total from {lo:g} to {hi:g}"
-        parts.append(ReportTable(f"Variances of {total}", for_reading(tables["total_variances"])))
+        parts.append(Block(f"Variances of {total}", for_reading(tables["total_variances"])))
         if np.isfinite(tables["total_heritability"]["estimate"]).any():
-            parts.append(ReportTable(f"Heritability of {total}", pd.DataFrame(tables["total_heritability"]), digits=3))
+            parts.append(Block(f"Heritability of {total}", pd.DataFrame(tables["total_heritability"]), digits=3))
         passing = " and ".join(["the residual", *self.axis.passing])
         parts.append(f"In the total, {passing} took a new value at every {self.step:g} of {column}.")
         return parts + ([] if self.selection is None else self.selection._report())

@@ -1,22 +1,18 @@
 """The result of fitting one model to many columns."""
 
 from collections import Counter
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from jaxgen.core.types import Json
 from jaxgen.reml.results.component import Estimate
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 CONVERGED, BOUNDARY, NOT_CONVERGED, SKIPPED = "converged", "boundary", "not converged", "skipped"
 PRINTED_ROWS = 10
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ColumnFits(Result):
     """One fit for each column. Every array has a first axis over `columns`, and NaN where there is no value.
 
@@ -82,9 +78,9 @@ class ColumnFits(Result):
             "fits": self.table().to_dict("records"),
         }
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         counts = ", ".join(f"{count:,} {status}" for status, count in Counter(self.status).most_common())
-        parts: list[str | ReportTable] = [
+        parts: list[str | Block] = [
             f"REML for each of {len(self.columns):,} columns: {self.formula}",
             *self.notes,
             f"{counts} ({' and '.join(self.engines)} engine).",
@@ -100,4 +96,4 @@ class ColumnFits(Result):
             )
             tests = {name: [f"{value:.2g}".replace("nan", "") for value in table[name]] for name in ("p", "q")}
             frame, title = frame.assign(**tests).iloc[np.argsort(self.p, kind="stable")], "The strongest evidence"
-        return [*parts, ReportTable(title, frame.head(PRINTED_ROWS), digits=3)]
+        return [*parts, Block(title, frame.head(PRINTED_ROWS), digits=3)]

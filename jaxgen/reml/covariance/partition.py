@@ -14,7 +14,7 @@ from jaxgen.numerics import small
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.specification.model import Curve, Model
 
-CovariancesByTerm = Mapping[str, Array]
+ByTerm = Mapping[str, Array]  # term -> covariance, as in `Fit.covariances`
 TYPICAL_AGES = 64
 
 
@@ -34,7 +34,7 @@ class VariancePartition:
     terms: tuple[PartitionTerm, ...] = static()
     n_traits: int = static()
 
-    def among_traits(self, term: int, named: CovariancesByTerm, *, direct: bool = False) -> Array:
+    def among_traits(self, term: int, named: ByTerm, *, direct: bool = False) -> Array:
         """Return what a term adds to the covariance of a record's traits, (k, k).
 
         An animal shares half of its dam's genes, so a direct-maternal covariance counts once (Willham 1972).
@@ -50,26 +50,26 @@ class VariancePartition:
         selection = jnp.asarray(np.eye(self.n_traits)[list(entry.traits)])
         return matrix if entry.traits == tuple(range(self.n_traits)) else selection.T @ matrix @ selection
 
-    def residual(self, named: CovariancesByTerm) -> Array:
+    def residual(self, named: ByTerm) -> Array:
         if self.residual_basis is None:
             return named[RESIDUAL]
         scales = jnp.exp(self.residual_basis @ named[RESIDUAL_CURVE].T / 2)
         return named[RESIDUAL] * (scales.T @ scales) / len(scales)
 
-    def phenotypic(self, named: CovariancesByTerm) -> Array:
+    def phenotypic(self, named: ByTerm) -> Array:
         return sum((self.among_traits(term, named) for term in range(len(self.terms))), self.residual(named))
 
-    def genetic(self, named: CovariancesByTerm) -> Array:
+    def genetic(self, named: ByTerm) -> Array:
         """Return the direct additive covariance among the traits; NaN if there is no genetic term."""
         for term, entry in enumerate(self.terms):
             if entry.kind == "genetic":
                 return self.among_traits(term, named, direct=True)
         return jnp.full((self.n_traits,) * 2, jnp.nan)
 
-    def heritability(self, named: CovariancesByTerm) -> Array:
+    def heritability(self, named: ByTerm) -> Array:
         return small.diagonal(self.genetic(named)) / small.diagonal(self.phenotypic(named))
 
-    def quantities(self, named: CovariancesByTerm) -> dict[str, PyTree]:
+    def quantities(self, named: ByTerm) -> dict[str, PyTree]:
         """Return all that a result reports: `heritability`, `phenotypic`, and `components` (term -> `describe`)."""
         components: dict[str, PyTree] = {}
         matrices = {name: matrix for name, matrix in named.items() if name != RESIDUAL_CURVE}

@@ -19,8 +19,8 @@ from jaxgen.core.types import Leaf
 from jaxgen.numerics import small
 
 
-class FactoredCovariance(NamedTuple):
-    """One covariance, on the host."""
+class Factored(NamedTuple):
+    """One covariance as its factor, on the host."""
 
     factor: np.ndarray  # (q, width)
     parameters: np.ndarray | None = None  # of a user's structure
@@ -73,19 +73,17 @@ class FactorAnalytic:
             parts.append(np.eye(self.order) * (parameterisation.scale * theta[common:]))
         return jnp.concatenate(parts, axis=1)
 
-    def approximate(self, covariance: np.ndarray, reference: np.ndarray) -> FactoredCovariance:
+    def approximate(self, covariance: np.ndarray, reference: np.ndarray) -> Factored:
         return self.completed(principal_factor(covariance, reference)[:, : self.rank], covariance)
 
-    def completed(self, common: np.ndarray, covariance: np.ndarray) -> FactoredCovariance:
+    def completed(self, common: np.ndarray, covariance: np.ndarray) -> Factored:
         """Return a covariance with these common columns; specific variances take what those leave of `covariance`."""
         if not self.specific:
-            return FactoredCovariance(common)
+            return Factored(common)
         rest = np.maximum(np.diag(covariance) - (common**2).sum(1), 0.1 * np.diag(covariance))
-        return FactoredCovariance(np.c_[common, np.diag(np.sqrt(rest))])
+        return Factored(np.c_[common, np.diag(np.sqrt(rest))])
 
-    def locate(
-        self, factored: FactoredCovariance, reference: np.ndarray, least: float
-    ) -> tuple[np.ndarray, Parameterisation]:
+    def locate(self, factored: Factored, reference: np.ndarray, least: float) -> tuple[np.ndarray, Parameterisation]:
         """Return parameters for a covariance, on axes centred on it. No column is shorter than `least`."""
         root, scale = np.linalg.cholesky(reference), np.sqrt(np.diag(reference))
         axes, lengths = np.eye(self.order), np.zeros(0)
@@ -141,18 +139,16 @@ class ZeroPattern:
             lower = lower.at[row, column].set(-(lower[row, :column] @ lower[column, :column]) / lower[column, column])
         return parameterisation.scale[:, None] * lower[np.argsort(order)]
 
-    def approximate(self, covariance: np.ndarray, reference: np.ndarray) -> FactoredCovariance:
+    def approximate(self, covariance: np.ndarray, reference: np.ndarray) -> Factored:
         order, present = self._elimination[0], np.diag(self.free)
         variances = np.diag(np.maximum(np.diag(covariance), 1e-4 * np.diag(reference)))
         between = (covariance - np.diag(np.diag(covariance))) * self.free
         scale = np.diag(variances) ** -0.5
         between /= max(1.0, -1.05 * np.linalg.eigvalsh(between * scale * scale[:, None])[0])
         lower = np.linalg.cholesky((variances + between)[np.ix_(order, order)])
-        return FactoredCovariance(lower[np.argsort(order)] * present[:, None])
+        return Factored(lower[np.argsort(order)] * present[:, None])
 
-    def locate(
-        self, factored: FactoredCovariance, reference: np.ndarray, least: float
-    ) -> tuple[np.ndarray, Parameterisation]:
+    def locate(self, factored: Factored, reference: np.ndarray, least: float) -> tuple[np.ndarray, Parameterisation]:
         (order, free, _), scale = self._elimination, np.sqrt(np.diag(reference))
         lower = (factored.factor / scale[:, None])[order]
         np.fill_diagonal(lower, np.where(np.abs(np.diag(lower)) < least, least, np.diag(lower)))
@@ -170,9 +166,7 @@ class HeldCovariance:
     def factor(self, theta: Array, parameterisation: Parameterisation) -> Array:
         return jnp.asarray(parameterisation.frame)
 
-    def locate(
-        self, factored: FactoredCovariance, reference: np.ndarray, least: float
-    ) -> tuple[np.ndarray, Parameterisation]:
+    def locate(self, factored: Factored, reference: np.ndarray, least: float) -> tuple[np.ndarray, Parameterisation]:
         return np.zeros(0), Parameterisation(factored.factor, None)
 
 
@@ -214,9 +208,7 @@ class UserStructure:
     def factor(self, theta: Array, parameterisation: Parameterisation) -> Array:
         return self.function(theta * parameterisation.scale)
 
-    def locate(
-        self, factored: FactoredCovariance, reference: np.ndarray, least: float
-    ) -> tuple[np.ndarray, Parameterisation]:
+    def locate(self, factored: Factored, reference: np.ndarray, least: float) -> tuple[np.ndarray, Parameterisation]:
         assert factored.parameters is not None
         scale = np.maximum(np.abs(factored.parameters), 1.0)
         return factored.parameters / scale, Parameterisation(None, scale)

@@ -1,7 +1,5 @@
 """Which records and families an estimate leans on, from the derivative of the fit with respect to the records."""
 
-from dataclasses import dataclass
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,21 +11,18 @@ from jaxgen.core.compiling import host_jit
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import Json
 from jaxgen.numerics.optimise.implicit import sensitivity
 from jaxgen.reml.diagnostics.targets import Quantity, Target, targets
 from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
 from jaxgen.reml.results.restore import restore
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.model import Model
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 SHOWN = 10
 _GROUPINGS = {"family": ["sire", "dam"], "sire": ["sire"], "dam": ["dam"], "id": ["id"]}
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Influence(Result):
     """How one estimate would move with each observation. `records()` and `families()` give the tables.
 
@@ -60,14 +55,11 @@ class Influence(Result):
         tables = {name: table.head(SHOWN).to_dict("records") for name, table in self._tables().items()}
         return {"formula": self.formula, "quantity": self.quantity, "estimate": self.estimate} | tables
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         return [
             f"Influence on {self.quantity} = {self.estimate:.4g}: {self.formula}",
             "Were a deviation from the fixed effects 10% larger, the estimate would rise by a tenth of its influence.",
-            *(
-                ReportTable(f"Most influential {name}", rows.head(SHOWN), digits=3)
-                for name, rows in self._tables().items()
-            ),
+            *(Block(f"Most influential {name}", rows.head(SHOWN), digits=3) for name, rows in self._tables().items()),
         ]
 
 

@@ -17,11 +17,10 @@ from jaxgen.core.precision import in_float64
 from jaxgen.core.progress import Bar, progress
 from jaxgen.core.shapes import pytree
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import Json
 from jaxgen.inference.delta import propagate
 from jaxgen.inference.intervals import normal_quantile
 from jaxgen.inference.profile import LimitSearch, ProfilePoint
-from jaxgen.reml.covariance.partition import CovariancesByTerm
+from jaxgen.reml.covariance.partition import ByTerm
 from jaxgen.reml.diagnostics.targets import Quantity, Target, targets
 from jaxgen.reml.estimation.objective import Objective, Penalty
 from jaxgen.reml.estimation.problem import Point, RemlProblem
@@ -29,8 +28,7 @@ from jaxgen.reml.estimation.search import maximise
 from jaxgen.reml.estimation.starts import Start
 from jaxgen.reml.results.restore import restore
 from jaxgen.reml.results.result import Fit
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 STIFFNESS = 5.0  # of the penalty, against the likelihood's own curvature
 
@@ -53,7 +51,6 @@ class ProfileInterval:
     statistics: np.ndarray
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Profile(Result):
     """`intervals` maps a name, such as "heritability(weight)", to its `estimate`, `lower` and `upper`."""
 
@@ -65,13 +62,13 @@ class Profile(Result):
     def _summary(self) -> Json:
         return {key: getattr(self, key) for key in ("formula", "level", "converged", "intervals")}
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         rows = {
             name: (one.estimate, one.lower, one.upper, " and ".join(np.array(["lower", "upper"])[list(one.at_edge)]))
             for name, one in self.intervals.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "lower", "upper", "at the edge"])
-        return [f"Profile likelihood: {self.formula}", ReportTable(f"{self.level * 100:g}% intervals", table, digits=3)]
+        return [f"Profile likelihood: {self.formula}", Block(f"{self.level * 100:g}% intervals", table, digits=3)]
 
 
 @pytree
@@ -81,7 +78,7 @@ class SoftConstraint:
     scale: np.float64
     other: Penalty | None  # the fit's own penalty
 
-    def __call__(self, named: CovariancesByTerm, factors: Sequence[Array]) -> Array:
+    def __call__(self, named: ByTerm, factors: Sequence[Array]) -> Array:
         penalty = STIFFNESS * ((self.target(named) - self.goal) / self.scale) ** 2
         return penalty if self.other is None else penalty + self.other(named, factors)
 

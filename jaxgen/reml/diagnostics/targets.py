@@ -10,10 +10,10 @@ from jax import Array
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.shapes import pytree, static
-from jaxgen.reml.covariance.partition import CovariancesByTerm, VariancePartition
+from jaxgen.reml.covariance.partition import ByTerm, VariancePartition
 from jaxgen.reml.results.result import Fit
 
-Quantity = str | tuple[str, str] | Callable[[CovariancesByTerm], Array]
+Quantity = str | tuple[str, str] | Callable[[ByTerm], Array]
 
 
 @pytree
@@ -21,7 +21,7 @@ class Heritability:
     partition: VariancePartition
     trait: np.int32
 
-    def __call__(self, named: CovariancesByTerm) -> Array:
+    def __call__(self, named: ByTerm) -> Array:
         return self.partition.heritability(named)[self.trait]
 
 
@@ -30,16 +30,16 @@ class Correlation:
     pair: np.ndarray
     term: str = static()
 
-    def __call__(self, named: CovariancesByTerm) -> Array:
+    def __call__(self, named: ByTerm) -> Array:
         matrix, (i, j) = jnp.asarray(named[self.term]), self.pair
         return matrix[i, j] / jnp.sqrt(matrix[i, i] * matrix[j, j])
 
 
 @pytree
 class Function:
-    function: Callable[[CovariancesByTerm], Array] = static()
+    function: Callable[[ByTerm], Array] = static()
 
-    def __call__(self, named: CovariancesByTerm) -> Array:
+    def __call__(self, named: ByTerm) -> Array:
         return jnp.reshape(self.function(named), ())
 
 

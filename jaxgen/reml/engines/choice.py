@@ -119,29 +119,29 @@ def _spectral(model: Model, sizes: _Costs, records: bool) -> PreparedEngine:
         raise InputError(f"The spectral engine does not apply: {obstacle}. Use the engine 'auto'.")
     n, k = model.y.shape
     check_memory(56 * n**2, f"the eigenvectors of {n:,} records", "Use the sparse engine, if there is a pedigree.")
-    border, peak_bytes = make_border(model), 8 * n * (k**2 + 9 * k + 6)
+    border, memory = make_border(model), 8 * n * (k**2 + 9 * k + 6)
     return PreparedEngine(
-        "spectral", make_spectral(model, border, records=records), border, None, sizes.spectral_flops, peak_bytes
+        "spectral", make_spectral(model, border, records=records), border, None, sizes.spectral_flops, memory
     )
 
 
 def _marginal(model: Model, sizes: _Costs, simulating: bool) -> PreparedEngine:
-    peak_bytes = sizes.row_bytes + 8 * (6 + len(model.random)) * sizes.observations**2
+    memory = sizes.row_bytes + 8 * (6 + len(model.random)) * sizes.observations**2
     what = f"the dense covariance of {sizes.observations:,} observations"
-    check_memory(peak_bytes, what, "Use fewer traits or a lower rank, or the sparse engine if there is a pedigree.")
+    check_memory(memory, what, "Use fewer traits or a lower rank, or the sparse engine if there is a pedigree.")
     border = make_border(model)
     engine = make_marginal(model, make_design(model, simulating=simulating), border)
-    return PreparedEngine("dense", engine, border, None, sizes.marginal_flops, peak_bytes)
+    return PreparedEngine("dense", engine, border, None, sizes.marginal_flops, memory)
 
 
 def _equations(model: Model, name: str, layout: EquationLayout, sizes: _Costs, simulating: bool) -> PreparedEngine:
     ordering = layout.ordering
-    peak_bytes = (
+    memory = (
         ordering.peak_bytes + sizes.row_bytes + 24 * len(model.y) * (layout.row_nodes.shape[1] * ordering.tile) ** 2
     )
     what = f"equations whose dense part has order {ordering.tail * ordering.tile:,}"
     advice = "Use a lower rank, fewer traits, or " + ("the sparse engine." if name == "dense" else "fewer generations.")
-    check_memory(peak_bytes, what, advice)
+    check_memory(memory, what, advice)
     if max(ordering.tail**2 + ordering.entry_room + ordering.places, ordering.updates) >= MOST_INDEXED:
         raise InputError(f"The {what} are too large for an exact factorisation. {advice}")
     border = make_border(model, dense_columns(model))
@@ -150,4 +150,4 @@ def _equations(model: Model, name: str, layout: EquationLayout, sizes: _Costs, s
         f"The relationship of {term} is singular, so {RIDGE:g} of its mean diagonal was added before it was inverted."
         for term in _singular(model)
     )
-    return PreparedEngine(name, engine, border, layout, sizes.row_flops + ordering.flops, peak_bytes, warnings)
+    return PreparedEngine(name, engine, border, layout, sizes.row_flops + ordering.flops, memory, warnings)

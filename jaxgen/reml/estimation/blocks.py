@@ -11,7 +11,7 @@ from jaxgen.reml.covariance.parameters import RESIDUAL
 from jaxgen.reml.covariance.structures import (
     AnyStructure,
     FactorAnalytic,
-    FactoredCovariance,
+    Factored,
     HeldCovariance,
     Structure,
     UserStructure,
@@ -31,9 +31,9 @@ class CovarianceBlock:
     structure: AnyStructure
     reference: np.ndarray  # (q, q) its phenotypic scale
     moment_estimate: np.ndarray  # (q, q), of full rank
-    given: FactoredCovariance | None = None  # the value of a held term, or the start of a user's structure
+    given: Factored | None = None  # the value of a held term, or the start of a user's structure
 
-    def nearest(self, covariance: np.ndarray) -> FactoredCovariance:
+    def nearest(self, covariance: np.ndarray) -> Factored:
         """Return a point of this structure near `covariance`."""
         if isinstance(self.structure, HeldCovariance | UserStructure):
             assert self.given is not None
@@ -66,16 +66,16 @@ def make_blocks(
     def block(name: str, key: str, labels: tuple[str, ...], shape: Shape, seen: np.ndarray, at: int) -> CovarianceBlock:
         order, reference = len(labels), moments.references[at]
         key = name if name in held or name in structures else key
-        given: FactoredCovariance | None = None
+        given: Factored | None = None
         structure: AnyStructure
         if key in held:
-            given = FactoredCovariance(_held_factor(key, held[key], reference))
+            given = Factored(_held_factor(key, held[key], reference))
             structure = HeldCovariance(*given.factor.shape)
         elif key in structures:
             structure = UserStructure.bind(structures[key], key, order)
-            given = FactoredCovariance(np.zeros((order, structure.width)), np.array(structures[key].start))
+            given = Factored(np.zeros((order, structure.width)), np.array(structures[key].start))
         elif shape.rank == 0 and not shape.specific and not shape.diagonal and key != RESIDUAL:
-            structure, given = HeldCovariance(order, 1), FactoredCovariance(np.zeros((order, 1)))
+            structure, given = HeldCovariance(order, 1), Factored(np.zeros((order, 1)))
         else:
             structure = _structure(name, shape, seen, always_specific=at == -1)
         return CovarianceBlock(name, labels, structure, reference, moments.covariances[at], given)

@@ -23,9 +23,7 @@ def check_estimable(problem: RemlProblem, start: Optimum) -> None:
         flat, before = _flat_directions(information), flat.shape[1]
 
     involved = []
-    for block, factor, slopes in zip(
-        problem.blocks, start.evaluation.factors, start.evaluation.factor_slopes, strict=True
-    ):
+    for block, factor, slopes in zip(problem.blocks, start.details.factors, start.details.factor_slopes, strict=True):
         change = np.einsum("imp,pf,jm->ijf", slopes, flat, factor, optimize=True) if flat.size else np.zeros((1, 1, 1))
         scale = np.sqrt(np.diag(block.reference))
         moved = np.abs(change + change.swapaxes(0, 1)).max(-1) / scale / scale[:, None] > 1e-4

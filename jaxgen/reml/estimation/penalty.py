@@ -15,7 +15,7 @@ from jax import Array
 from jaxgen.core.errors import InputError
 from jaxgen.core.shapes import pytree, static
 from jaxgen.numerics import small
-from jaxgen.reml.covariance.partition import CovariancesByTerm, VariancePartition, partition_of_model
+from jaxgen.reml.covariance.partition import ByTerm, VariancePartition, partition_of_model
 from jaxgen.reml.covariance.structures import HeldCovariance
 from jaxgen.reml.estimation.blocks import CovarianceBlock
 from jaxgen.reml.estimation.moment_estimates import curve_shape
@@ -32,7 +32,7 @@ class Shrinkage:
     term: int = static()
     alike: tuple[int, ...] = static()  # the other terms with the same coefficients
 
-    def __call__(self, named: CovariancesByTerm, factors: Sequence[Array]) -> Array:
+    def __call__(self, named: ByTerm, factors: Sequence[Array]) -> Array:
         entry, factor = self.partition.terms[self.term], factors[self.term]
         others = [term for term in range(len(self.partition.terms)) if term != self.term and term not in self.alike]
         rest = sum((self.partition.among_traits(term, named) for term in others), self.partition.residual(named))

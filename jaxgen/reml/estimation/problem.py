@@ -11,13 +11,7 @@ import numpy as np
 from jaxgen.core.limits import check_limit
 from jaxgen.core.types import Leaf
 from jaxgen.reml.covariance.parameters import Parameters
-from jaxgen.reml.covariance.structures import (
-    FactorAnalytic,
-    FactoredCovariance,
-    HeldCovariance,
-    Structure,
-    UserStructure,
-)
+from jaxgen.reml.covariance.structures import FactorAnalytic, Factored, HeldCovariance, Structure, UserStructure
 from jaxgen.reml.engines.choice import PreparedEngine, build_engine
 from jaxgen.reml.estimation.blocks import CovarianceBlock, make_blocks
 from jaxgen.reml.estimation.moment_estimates import MomentEstimates, constant_function, moment_estimates
@@ -34,7 +28,7 @@ LEAST_COLUMN = 0.03
 class Point(NamedTuple):
     """A value of every covariance, free of any parameterisation."""
 
-    blocks: tuple[FactoredCovariance, ...]  # per block
+    blocks: tuple[Factored, ...]  # per block
     curve: np.ndarray | None = None  # (k, basis size) of the residual's log variance
 
 
@@ -97,9 +91,7 @@ class RemlProblem:
                 parameters.structures, parameters.slices, parameters.parameterisations, strict=True
             )
         ]
-        blocks = tuple(
-            FactoredCovariance(np.asarray(factor), values) for factor, values in zip(factors, own, strict=True)
-        )
+        blocks = tuple(Factored(np.asarray(factor), values) for factor, values in zip(factors, own, strict=True))
         return Point(blocks, None if curve is None else np.asarray(curve))
 
     @cached_property

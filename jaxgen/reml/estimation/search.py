@@ -18,7 +18,7 @@ from jaxgen.reml.estimation.problem import LEAST_COLUMN, Point, RemlProblem
 from jaxgen.reml.estimation.starts import Start
 
 # A search that takes longer than this has usually turned far from its starting axes, so it is reparameterised.
-EVALUATIONS_PER_PARAMETERISATION = 30
+EVALUATIONS_PER_ROUND = 30
 MAX_EVALUATIONS = 300
 STEPWISE_TOLERANCE = 0.05
 FIRST_ORDER_EVALUATIONS = 25
@@ -35,7 +35,7 @@ class Optimum:
     objective: Objective
     theta: np.ndarray
     terms: Derivatives
-    evaluation: Evaluation
+    details: Evaluation
     point: Point
     status: int = newton.RUNNING
     iterations: int = 0
@@ -56,10 +56,8 @@ def default_tolerance(problem: RemlProblem) -> float:
 
 
 def evaluate_at(problem: RemlProblem, objective: Objective, theta: np.ndarray, y: Leaf | None = None) -> Optimum:
-    terms, evaluation = jax.device_get(evaluate(objective, theta, problem.y if y is None else y))
-    return Optimum(
-        objective, theta, terms, evaluation, problem.point(objective, theta, evaluation.factors, evaluation.curve)
-    )
+    terms, details = jax.device_get(evaluate(objective, theta, problem.y if y is None else y))
+    return Optimum(objective, theta, terms, details, problem.point(objective, theta, details.factors, details.curve))
 
 
 def maximise(
@@ -85,9 +83,7 @@ def maximise(
             best = tried if best is None or search.rejections == 0 else best
             iterations, evaluations = before + int(search.best.iterations), evaluations + 1
             status = int(search.best.status)
-            best = Optimum(
-                objective, best.theta, best.terms, best.evaluation, best.point, status, iterations, evaluations
-            )
+            best = Optimum(objective, best.theta, best.terms, best.details, best.point, status, iterations, evaluations)
             observe(best)
         return best
 
@@ -105,10 +101,7 @@ def maximise(
     stalls = 0
     while True:
         optimum = run(
-            theta,
-            np.ones(len(theta), bool),
-            default_tolerance(problem),
-            EVALUATIONS_PER_PARAMETERISATION + len(theta) // 4,
+            theta, np.ones(len(theta), bool), default_tolerance(problem), EVALUATIONS_PER_ROUND + len(theta) // 4
         )
         stalls += optimum.status == newton.STALLED
         if optimum.status in (newton.CONVERGED, newton.NOT_FINITE) or stalls > 1 or evaluations >= max_evaluations:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgen.core.errors import InputError
 from jaxgen.reml.covariance.parameters import RESIDUAL
-from jaxgen.reml.covariance.structures import FactorAnalytic, FactoredCovariance
+from jaxgen.reml.covariance.structures import FactorAnalytic, Factored
 from jaxgen.reml.estimation import starts as starting
 from jaxgen.reml.estimation.blocks import CovarianceBlock, make_blocks
 from jaxgen.reml.estimation.estimability import check_estimable
@@ -46,7 +46,7 @@ class Candidate:
     def to_own(self, point: Point) -> Point:
         return self._changed(point, Submodel.narrow)
 
-    def _changed(self, point: Point, change: Callable[[Submodel, FactoredCovariance], FactoredCovariance]) -> Point:
+    def _changed(self, point: Point, change: Callable[[Submodel, Factored], Factored]) -> Point:
         structure: Any = self.run.blocks[self.index].structure
         if not isinstance(structure, Submodel):
             return point
@@ -141,9 +141,7 @@ def warm_start(lower: Candidate, point: Point, upper: Candidate) -> Point:
         old: Any = lower.own.blocks[at].structure
         block, factor = upper.own.blocks[at], blocks[at].factor
         if getattr(old, "specific", False) and getattr(block.structure, "specific", False) and len(lift) == len(factor):
-            blocks[at] = FactoredCovariance(
-                np.insert(factor, [old.rank] * (block.structure.width - old.width), 0.0, axis=1)
-            )
+            blocks[at] = Factored(np.insert(factor, [old.rank] * (block.structure.width - old.width), 0.0, axis=1))
         else:
             blocks[at] = block.nearest(lift @ factor @ factor.T @ lift.T)
     return Point(tuple(blocks), point.curve)

@@ -30,7 +30,7 @@ from jaxgen.reml.rank.candidates import Candidate
 from jaxgen.reml.rank.result import RankChoice, RankFit, RankTest
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.refit import Refitter
-from jaxgen.reml.results.estimates import zero_vanished_components
+from jaxgen.reml.results.estimates import zero_vanished
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.covariances import CovarianceSource
@@ -164,21 +164,19 @@ def _fit_in_turn(candidates: list[Candidate], compare: str, starts: int | None) 
 def _rank_fit(candidate: Candidate, optimum: Optimum, term: str) -> RankFit:
     own, point = candidate.own, candidate.to_own(optimum.point)
     pairs = zip(own.blocks, point.blocks, strict=True)
-    settled = tuple(
-        factored._replace(factor=zero_vanished_components(block, factored.factor)[0]) for block, factored in pairs
-    )
+    settled = tuple(factored._replace(factor=zero_vanished(block, factored.factor)[0]) for block, factored in pairs)
     parameters = own.locate(point)[0].parameters
     named = parameters.named(refit.covariances_at(own, point._replace(blocks=settled)))
     covariances = {name: np.asarray(matrix) for name, matrix in named.items()}
     values = np.linalg.eigvalsh(covariances[term])[::-1]
     if term != RESIDUAL:
-        values[zero_vanished_components(candidate.block, point.blocks[candidate.index].factor)[1] :] = 0.0
+        values[zero_vanished(candidate.block, point.blocks[candidate.index].factor)[1] :] = 0.0
     curve = None if term == RESIDUAL else own.model.random[candidate.index].curve
     return RankFit(
         rank=getattr(candidate.block.structure, "rank", len(values)) if candidate.size else 0,
         order=curve.basis.size if curve and candidate.size else None,
         formula=own.model.formula if candidate.size else str(parse_formula(own.model.formula).with_rank(term, 0)),
-        loglik=-float(optimum.evaluation.deviance) / 2,
+        loglik=-float(optimum.details.deviance) / 2,
         n_parameters=own.n_parameters,
         converged=optimum.converged,
         eigenvalues=np.maximum(values, 0),

@@ -8,16 +8,14 @@ import pandas as pd
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import Json
-from jaxgen.reml.covariance.structures import FactoredCovariance, Structure
+from jaxgen.reml.covariance.structures import Factored, Structure
 from jaxgen.reml.estimation.problem import Point, make_problem
 from jaxgen.reml.estimation.starts import Start
 from jaxgen.reml.fitting import solve
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.inputs import Inputs
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 TEST_LEVEL = 0.05
 
@@ -67,7 +65,6 @@ class RankFit:
         return -2 * self.loglik + 2 * self.n_parameters
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class RankChoice(Result):
     """Fits of one term at rising ranks, or at rising orders of its basis.
 
@@ -129,9 +126,7 @@ class RankChoice(Result):
             raise InputError("This model has a structure of your own, and a saved result holds no code. Fit it again.")
         inputs = self.inputs.with_formula(one.formula)
         problem = make_problem(build_model(inputs), engine=engine, held=self.held, structures=self.structures)
-        point = Point(
-            tuple(map(FactoredCovariance, one.factors, one.parameters)), one.covariances.get("residual.curve")
-        )
+        point = Point(tuple(map(Factored, one.factors, one.parameters)), one.covariances.get("residual.curve"))
         return solve(inputs, problem, [Start("given", point)], watch)
 
     def _size(self, one: RankFit) -> int:
@@ -154,7 +149,7 @@ class RankChoice(Result):
         fits = {"fits": list(map(entry, self.fits)), "baseline": entry(self.baseline)}
         return {key: getattr(self, key) for key in keys} | fits
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         def shown(value: float, form: str) -> str:
             return "" if np.isnan(value) else format(value, form)
 
@@ -174,7 +169,7 @@ class RankChoice(Result):
         return [
             f"The {self.compare} of {self.term} in: {self.inputs.formula}",
             *self.notes,
-            ReportTable(f"Fits ({self.engine} engine); each is tested against the row above", frame),
-            ReportTable(f"Eigenvalues of {self.term}", values.assign(sum=values.sum(axis=1))),
+            Block(f"Fits ({self.engine} engine); each is tested against the row above", frame),
+            Block(f"Eigenvalues of {self.term}", values.assign(sum=values.sum(axis=1))),
             verdict,
         ]

@@ -11,7 +11,7 @@ from jaxgen.core.messages import listed
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
 from jaxgen.core.types import FilePath, PyTree
-from jaxgen.reml.covariance.partition import CovariancesByTerm, VariancePartition
+from jaxgen.reml.covariance.partition import ByTerm, VariancePartition
 from jaxgen.reml.resampling.bootstrap_result import MOST_FAILED, Bootstrap, with_estimate
 from jaxgen.reml.resampling.intervals import Function, component_intervals, summarise
 from jaxgen.reml.resampling.samplers import make_sampler
@@ -92,7 +92,7 @@ def bootstrap(
     )
 
 
-def _among_traits(named: CovariancesByTerm, partition: VariancePartition) -> PyTree:
+def _among_traits(named: ByTerm, partition: VariancePartition) -> PyTree:
     return partition.heritability(named), partition.phenotypic(named)
 
 

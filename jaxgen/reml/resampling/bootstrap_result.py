@@ -1,7 +1,6 @@
 """The result of a bootstrap."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -9,18 +8,16 @@ import pandas as pd
 
 from jaxgen.core.checks import check_level
 from jaxgen.core.precision import in_float64
-from jaxgen.core.types import Json, PyTree
+from jaxgen.core.types import PyTree
 from jaxgen.reml.resampling.intervals import ComponentIntervals, Function, Interval, over_replicates, summarise
 from jaxgen.reml.results.result import Fit
-from jaxgen.results.base import Result, plain
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result, plain
 
 MOST_FAILED = 0.05  # With a larger share of failed refits, the tails of an interval may be the missing ones.
 MOST_PRINTED_COMPONENTS = 3
 _COLUMNS = ("estimate", "lower", "upper", "se", "bias")
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Bootstrap(Result):
     """Replicates of a fit's covariances, and the intervals that they give.
 
@@ -114,12 +111,12 @@ class Bootstrap(Result):
             "functions": self.functions,
         }
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         if self.method == "normal":
             done = f"{self.replicates:,} NORMAL DRAWS of the factor parameters, not refits"
         else:
             done = f"{self.converged_replicates:,} of {self.replicates:,} refits converged ({self.engine} engine)"
-        parts: list[str | ReportTable] = [
+        parts: list[str | Block] = [
             f"Bootstrap: {self.fit.formula}",
             f"{done}; seed {self.seed}. Intervals are {100 * self.level:g}% percentile intervals.",
         ]
@@ -127,7 +124,7 @@ class Bootstrap(Result):
 
         def add(title: str, rows: pd.DataFrame, names: pd.Series, digits: int = 4) -> None:
             if len(rows):
-                parts.append(ReportTable(title, rows[list(_COLUMNS)].set_axis(list(names)), digits=digits))
+                parts.append(Block(title, rows[list(_COLUMNS)].set_axis(list(names)), digits=digits))
 
         shares = table[table.quantity == "heritability"]
         add("Heritability", shares, shares["of"], 3)

@@ -3,9 +3,6 @@
 `places` (m, n) picks n of the fit's traits for each of m environments. G is (m n, m n), and P is (m, n, n).
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,22 +11,13 @@ from jax import Array
 from jaxgen.core.types import PyTree
 from jaxgen.inference.delta import linearise
 from jaxgen.reml.covariance.parameters import Covariances
-from jaxgen.reml.covariance.partition import CovariancesByTerm, VariancePartition
+from jaxgen.reml.covariance.partition import ByTerm, VariancePartition
 from jaxgen.reml.resampling.interior import just_inside, well_inside
 from jaxgen.reml.resampling.refit import Refitter
-from jaxgen.reml.resampling.samplers import draw_normal, make_sampler
+from jaxgen.reml.resampling.samplers import Sampler, draw_normal, make_sampler
 from jaxgen.reml.results.result import Fit
 
 __all__ = ["Fit", "error_directions", "estimates", "sampler", "well_inside"]
-
-
-class MatrixSampler(NamedTuple):
-    """`draw(key, state, data)` returns G and P, NaN if it failed, and the `state` from which to draw again."""
-
-    draw: Callable[[Array, PyTree, PyTree], tuple[Array, Array, PyTree]]
-    state: PyTree
-    data: PyTree
-    options: dict[str, Any]  # for the replicate runner
 
 
 def estimates(fit: Fit, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,19 +31,22 @@ def error_directions(fit: Fit, places: np.ndarray) -> tuple[Array, Array]:
     return _linearised(_matrices, fit.covariances, directions, (fit._partition(), places))[1]
 
 
-def sampler(fit: Fit, places: np.ndarray, method: str, draws: int) -> MatrixSampler:
-    """Prepare for about that many `draws`, by the bootstrap's `method`."""
+def sampler(fit: Fit, places: np.ndarray, method: str, draws: int) -> Sampler:
+    """Prepare for about that many `draws`, by the bootstrap's `method`.
+
+    `function(key, state, data)` returns G and P, NaN if it failed, and the `state` from which to draw again.
+    """
     made = make_sampler(fit, draws, method=method)
     if method == "normal":
-        return MatrixSampler(_normal, made.args, (fit._partition(), places), made.options)
+        return made._replace(function=_normal, args=(made.args, (fit._partition(), places)))
     refitter, truth = made.args
-    return MatrixSampler(_refit, truth, (refitter, fit._partition(), places), made.options)
+    return made._replace(function=_refit, args=(truth, (refitter, fit._partition(), places)))
 
 
 _linearised = jax.jit(linearise, static_argnums=0)
 
 
-def _matrices(named: CovariancesByTerm, partition: VariancePartition, places: Array) -> tuple[Array, Array]:
+def _matrices(named: ByTerm, partition: VariancePartition, places: Array) -> tuple[Array, Array]:
     flat = places.reshape(-1)
     return partition.genetic(named)[flat[:, None], flat], partition.phenotypic(named)[
         places[:, :, None], places[:, None, :]

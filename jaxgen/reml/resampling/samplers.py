@@ -20,13 +20,13 @@ from jaxgen.reml.results.result import Fit
 
 METHODS = ("refit", "normal")
 
-Draw = tuple[dict[str, Array], Array]
+Draw = tuple[dict[str, Array], Array]  # term -> matrix, like `Fit.covariances`, and whether it can be used
 
 
 class Sampler(NamedTuple):
-    """`function(key, *args)` returns term -> matrix, like `Fit.covariances`, and whether the draw can be used."""
+    """`function(key, *args)` makes one draw."""
 
-    function: Callable[..., Draw]
+    function: Callable[..., PyTree]
     args: tuple[PyTree, ...]
     options: dict[str, Any]  # for the replicate runner
     engine: str | None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxgen.reml.covariance.structures import FactorAnalytic, FactoredCovariance, Parameterisation
+from jaxgen.reml.covariance.structures import FactorAnalytic, Factored, Parameterisation
 from jaxgen.reml.estimation.problem import RemlProblem
 
 
@@ -32,9 +32,7 @@ class Submodel:
     def factor(self, theta: Array, parameterisation: Parameterisation) -> Array:
         return self.whole.factor(theta * parameterisation.scale, parameterisation)
 
-    def locate(
-        self, factored: FactoredCovariance, reference: np.ndarray, least: float
-    ) -> tuple[np.ndarray, Parameterisation]:
+    def locate(self, factored: Factored, reference: np.ndarray, least: float) -> tuple[np.ndarray, Parameterisation]:
         rows, order = list(self.rows), self.whole.order
         own, parameterisation = FactorAnalytic(len(rows), self.rank).locate(
             self.narrow(factored), reference[np.ix_(rows, rows)], least
@@ -45,13 +43,13 @@ class Submodel:
         theta[used], frame[rows, : len(rows)] = own, parameterisation.frame
         return theta, Parameterisation(frame, used * 1.0)
 
-    def narrow(self, factored: FactoredCovariance) -> FactoredCovariance:
-        return FactoredCovariance(factored.factor[list(self.rows), : max(self.rank, 1)])
+    def narrow(self, factored: Factored) -> Factored:
+        return Factored(factored.factor[list(self.rows), : max(self.rank, 1)])
 
-    def widen(self, factored: FactoredCovariance) -> FactoredCovariance:
+    def widen(self, factored: Factored) -> Factored:
         factor = np.zeros((self.whole.order, self.width))
         factor[list(self.rows), : self.rank] = factored.factor[:, : self.rank]
-        return FactoredCovariance(factor)
+        return Factored(factor)
 
 
 def has_submodels(structure: object) -> bool:

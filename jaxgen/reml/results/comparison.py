@@ -1,16 +1,12 @@
 """Compare fits of the same records by AIC and by likelihood ratio."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
 from jaxgen.core.errors import InputError
-from jaxgen.core.types import Json
 from jaxgen.reml.results.result import Fit
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 CAVEAT = (
     "Each test compares a fit with the one above it, and holds only if that one is a special case of it. "
@@ -18,7 +14,6 @@ CAVEAT = (
 )
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Comparison(Result):
     """`table()` has a row for each fit, from the fewest parameters to the most."""
 
@@ -31,11 +26,11 @@ class Comparison(Result):
     def _summary(self) -> Json:
         return {"fits": self.table().to_dict("records")}
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         table = self.table().rename(index=lambda row: f"fit {row + 1}")
         legend = [f"{name}: {formula}" for name, formula in table.pop("formula").items()]
         table["p"] = [f"{p:.2g}" if np.isfinite(p) else "-" for p in table["p"]]
-        return [*legend, ReportTable("Comparison", table, digits=6), CAVEAT]
+        return [*legend, Block("Comparison", table, digits=6), CAVEAT]
 
 
 def compare(*fits: Fit) -> Comparison:

@@ -9,7 +9,7 @@ from jaxgen.core.compiling import quick_jit
 from jaxgen.core.types import PyTree
 from jaxgen.inference.delta import propagate, square_directions, standard_error
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
-from jaxgen.reml.covariance.partition import CovariancesByTerm, VariancePartition, partition_of_model, typical_ages
+from jaxgen.reml.covariance.partition import ByTerm, VariancePartition, partition_of_model, typical_ages
 from jaxgen.reml.covariance.structures import FactorAnalytic, HeldCovariance, ZeroPattern
 from jaxgen.reml.estimation.blocks import CovarianceBlock
 from jaxgen.reml.estimation.problem import RemlProblem
@@ -48,16 +48,16 @@ class _Part:
 def estimates(problem: RemlProblem, optimum: Optimum) -> Estimates:
     model, terms = problem.model, len(problem.model.random)
     shapes = [
-        zero_vanished_components(block, np.asarray(factor))
-        for block, factor in zip(problem.blocks, optimum.evaluation.factors, strict=True)
+        zero_vanished(block, np.asarray(factor))
+        for block, factor in zip(problem.blocks, optimum.details.factors, strict=True)
     ]
-    root = sampling_root(np.asarray(optimum.evaluation.information), any(boundary for *_, boundary in shapes))
+    root = sampling_root(np.asarray(optimum.details.information), any(boundary for *_, boundary in shapes))
     parameters, parts = optimum.objective.parameters, {}
     for index, (block, (factor, rank, boundary)) in enumerate(zip(problem.blocks, shapes, strict=True)):
         own, floor = optimum.point.blocks[index].parameters, 0.0 if index < terms else problem.floors[index - terms]
         if own is not None:
             errors = standard_error(root[parameters.slices[index]]) * parameters.parameterisations[index].scale
-        spread = np.asarray(optimum.evaluation.factor_slopes[index]) @ root
+        spread = np.asarray(optimum.details.factor_slopes[index]) @ root
         parts[block.name] = _Part(
             block, factor, spread, floor, rank, boundary, None if own is None else Estimate(own, errors)
         )
@@ -74,7 +74,7 @@ def estimates(problem: RemlProblem, optimum: Optimum) -> Estimates:
             basis=ages.basis,
             age_column=ages.column,
             ages=typical_ages(ages),
-            coefficients=np.asarray(optimum.evaluation.curve),
+            coefficients=np.asarray(optimum.details.curve),
             spread=np.einsum("tjp,jb->tbp", own_root, parameters.curve_frame),
         )
         named[RESIDUAL_CURVE], directions[RESIDUAL_CURVE] = curve.coefficients, curve.spread
@@ -98,13 +98,11 @@ def estimates(problem: RemlProblem, optimum: Optimum) -> Estimates:
 
 
 @quick_jit
-def _reported_quantities(
-    partition: VariancePartition, named: CovariancesByTerm, directions: CovariancesByTerm
-) -> tuple[PyTree, PyTree]:
+def _reported_quantities(partition: VariancePartition, named: ByTerm, directions: ByTerm) -> tuple[PyTree, PyTree]:
     return propagate(partition.quantities, named, directions)
 
 
-def zero_vanished_components(block: CovarianceBlock, factor: np.ndarray) -> tuple[np.ndarray, int, bool]:
+def zero_vanished(block: CovarianceBlock, factor: np.ndarray) -> tuple[np.ndarray, int, bool]:
     """Return the factor with its vanished columns at exactly zero, its rank, and whether it is on the boundary."""
     structure, white = block.structure, np.linalg.solve(np.linalg.cholesky(block.reference), factor)
     if isinstance(structure, HeldCovariance):
@@ -135,7 +133,7 @@ def _average_of_classes(classes: list[_Part], shares: np.ndarray) -> _Part:
     block = classes[0].block
     if not all(isinstance(part.block.structure, HeldCovariance) for part in classes):
         block = replace(block, structure=FactorAnalytic(len(factor), len(factor)))
-    rank = zero_vanished_components(block, factor)[1]
+    rank = zero_vanished(block, factor)[1]
     return _Part(block, factor, spread, floor, rank, any(part.boundary for part in classes))
 
 

@@ -17,7 +17,7 @@ def fixed_effects(problem: RemlProblem, optimum: Optimum) -> FixedEffects:
         problem.model,
         problem.prepared.border,
         problem.prepared.layout,
-        optimum.evaluation.fixed,
+        optimum.details.fixed,
     )
     design, k = model.fixed, len(model.traits)
     estimate, variance, tests = problem.moments.fixed.copy(), np.zeros(design.active.shape), []
@@ -60,5 +60,5 @@ def _rise_without(problem: RemlProblem, optimum: Optimum, columns: np.ndarray, t
     ridge[layout.ordering.place[node], within] = FIXED_AT_ZERO
     records[:, trait] += problem.model.fixed.matrix[:, columns] @ problem.moments.fixed[columns, trait]
     objective = replace(optimum.objective, engine=replace(engine, ridge=ridge))
-    without = evaluate_at(problem, objective, optimum.theta, engine.arrange(records)).evaluation.fixed.quadratic
-    return max(0.0, float(without) - float(optimum.evaluation.fixed.quadratic))  # type: ignore[arg-type]
+    without = evaluate_at(problem, objective, optimum.theta, engine.arrange(records)).details.fixed.quadratic
+    return max(0.0, float(without) - float(optimum.details.fixed.quadratic))  # type: ignore[arg-type]

@@ -1,20 +1,15 @@
 """What `jaxgen predict` says about the table that it writes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 from jaxgen.core.timing import Stopwatch
-from jaxgen.core.types import Json
 from jaxgen.reml.results.result import Fit
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 HIGHEST = 5
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PredictionSummary(Result):
     term: str
     individuals: int
@@ -27,12 +22,12 @@ class PredictionSummary(Result):
         keys = ("term", "individuals", "out", "mean_reliability")
         return {key: getattr(self, key) for key in keys} | {"highest": rows}
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         where = f"are in {self.out}." if self.out else "were computed; add --out FILE.csv to write them."
         return [
             f"Predictions of {self.term} for {self.individuals:,} individuals {where}",
-            ReportTable("Mean reliability", pd.DataFrame({"reliability": self.mean_reliability}), digits=3),
-            ReportTable("Highest predictions", pd.DataFrame(self.highest), digits=3),
+            Block("Mean reliability", pd.DataFrame({"reliability": self.mean_reliability}), digits=3),
+            Block("Highest predictions", pd.DataFrame(self.highest), digits=3),
         ]
 
 

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxgen.core.types import Json
 from jaxgen.inference.delta import standard_error
 from jaxgen.reml.results.component import Component
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json
 
 if TYPE_CHECKING:
     from jaxgen.reml.results.result import Fit
@@ -48,7 +47,7 @@ def summary(fit: "Fit") -> Json:
     }
 
 
-def tables(fit: "Fit") -> list[str | ReportTable]:
+def tables(fit: "Fit") -> list[str | Block]:
     if fit.n_parameters == 0:
         outcome = "Evaluated at the given covariances"
     else:
@@ -56,7 +55,7 @@ def tables(fit: "Fit") -> list[str | ReportTable]:
     if len(fit.starts) > 1:
         agreeing = sum(abs(value - fit.loglik) < 1e-3 for value in fit.starts.values())
         outcome += f"; {agreeing} of {len(fit.starts)} starts reached this maximum"
-    parts: list[str | ReportTable] = [
+    parts: list[str | Block] = [
         f"REML: {fit.formula}",
         *fit.notes,
         f"{outcome} ({fit.engine} engine{f', penalty {fit.penalty:g}' if fit.penalty else ''}).",
@@ -66,13 +65,11 @@ def tables(fit: "Fit") -> list[str | ReportTable]:
     if shares:
         averaged = any(part.basis is not None for part in fit.components.values())
         title = "Heritability" + (", averaged over the ages of the records" if averaged else "")
-        parts.append(
-            ReportTable(title, pd.DataFrame.from_dict(shares, orient="index", columns=["estimate", "se"]), digits=3)
-        )
+        parts.append(Block(title, pd.DataFrame.from_dict(shares, orient="index", columns=["estimate", "se"]), digits=3))
     variances = {name + _flag(part): part for name, part in fit.components.items() if len(part.labels) == 1}
     if variances:
         rows = {name: (part.covariance[0, 0], part.se[0, 0]) for name, part in variances.items()}
-        parts.append(ReportTable("Variances", pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "se"])))
+        parts.append(Block("Variances", pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "se"])))
     for name, part in fit.components.items():
         if len(part.labels) > 1:
             parts.append(_matrix(name, part))
@@ -80,7 +77,7 @@ def tables(fit: "Fit") -> list[str | ReportTable]:
                 parts.append(_components(name, part))
         if part.parameters is not None:
             frame = pd.DataFrame({"estimate": part.parameters.estimate, "se": part.parameters.se})
-            parts.append(ReportTable(f"{name}: parameters of its structure", frame))
+            parts.append(Block(f"{name}: parameters of its structure", frame))
     return parts + _fixed_tables(fit)
 
 
@@ -98,7 +95,7 @@ def _with_error(value: float, se: float, correlation: bool = False) -> str:
     return f"{value:.{places}f}" + (f" ({se:.{places}f})" if np.isfinite(se) else "")
 
 
-def _matrix(name: str, part: Component) -> ReportTable:
+def _matrix(name: str, part: Component) -> Block:
     order = len(part.labels)
     above, shown = np.triu(np.ones((order, order), bool), 1), order <= MOST_WITH_ERRORS
     values = np.where(above, part.correlation, part.covariance)
@@ -106,10 +103,10 @@ def _matrix(name: str, part: Component) -> ReportTable:
     cells = [[_with_error(values[i, j], errors[i, j], above[i, j]) for j in range(order)] for i in range(order)]
     title = f"{name}{_flag(part)}: covariances, with correlations above the diagonal"
     title += " (errors in brackets)" if np.isfinite(errors).any() else ""
-    return ReportTable(title, pd.DataFrame(cells, index=list(part.labels), columns=list(part.labels)))
+    return Block(title, pd.DataFrame(cells, index=list(part.labels), columns=list(part.labels)))
 
 
-def _components(name: str, part: Component) -> ReportTable:
+def _components(name: str, part: Component) -> Block:
     rank = part.rank
     frame = pd.DataFrame(
         np.c_[
@@ -121,20 +118,18 @@ def _components(name: str, part: Component) -> ReportTable:
         index=[f"PC{number + 1}" for number in range(rank)],
         columns=["eigenvalue", "se", "share", *(f" {label}" for label in part.labels)],
     )
-    return ReportTable(f"{name}: principal components", frame, digits=3)
+    return Block(f"{name}: principal components", frame, digits=3)
 
 
-def _fixed_tables(fit: "Fit") -> list[str | ReportTable]:
+def _fixed_tables(fit: "Fit") -> list[str | Block]:
     fixed = fit.fixed
     if not fixed.tests:
         return []
     cells = [list(map(_with_error, *row)) for row in zip(fixed.estimate, fixed.se, strict=True)]
     effects = pd.DataFrame(cells, index=list(fixed.names), columns=list(fit.traits))
-    parts: list[str | ReportTable] = [
-        ReportTable("Fixed effects (errors in brackets)", effects, max_rows=MOST_FIXED_ROWS)
-    ]
+    parts: list[str | Block] = [Block("Fixed effects (errors in brackets)", effects, max_rows=MOST_FIXED_ROWS)]
     rows = [(t.term, t.trait, t.statistic, t.df, f"{t.p:.2g}") for t in fixed.tests if t.term != "Intercept"]
     if rows:
         tests = pd.DataFrame(rows, columns=["term", "trait", "chi-square", "df", "p"])
-        parts.append(ReportTable("Wald tests, each term given the others", tests, max_rows=MOST_FIXED_ROWS))
+        parts.append(Block("Wald tests, each term given the others", tests, max_rows=MOST_FIXED_ROWS))
     return parts

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxgen.core.errors import InputError
-from jaxgen.reml.covariance.structures import FactoredCovariance
+from jaxgen.reml.covariance.structures import Factored
 from jaxgen.reml.estimation.problem import Point, RemlProblem, make_problem
 from jaxgen.reml.specification.build import build_model
 
@@ -37,6 +37,6 @@ def restore(
     blocks = []
     for block in problem.blocks:
         part = fit.components[block.name]
-        own = FactoredCovariance(part.factor, None if part.parameters is None else np.asarray(part.parameters.estimate))
+        own = Factored(part.factor, None if part.parameters is None else np.asarray(part.parameters.estimate))
         blocks.append(block.nearest(part.covariance) if part.held else own)
     return problem, Point(tuple(blocks), None if fit.variance_curve is None else fit.variance_curve.coefficients)

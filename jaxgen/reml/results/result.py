@@ -1,7 +1,7 @@
 """The result of a REML fit."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from jaxgen.core.compiling import quick_jit
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
-from jaxgen.core.types import Json, PyTree
+from jaxgen.core.types import PyTree
 from jaxgen.inference.delta import propagate, square_directions
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.covariance.partition import PartitionTerm, VariancePartition, make_partition
@@ -20,11 +20,9 @@ from jaxgen.reml.results import predictions, report
 from jaxgen.reml.results.component import Component, Estimate, FixedEffects, VarianceCurve
 from jaxgen.reml.results.restore import restore
 from jaxgen.reml.specification.inputs import Inputs
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Fit(Result):
     """A fitted model. It keeps its data, so a saved fit can still predict, bootstrap and plot.
 
@@ -138,5 +136,5 @@ class Fit(Result):
     def _summary(self) -> Json:
         return report.summary(self)
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         return report.tables(self)

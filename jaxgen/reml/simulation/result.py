@@ -1,20 +1,17 @@
 """A simulated study: its tables, and the truth behind them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from jaxgen.core.errors import InputError
-from jaxgen.core.types import FilePath, Json
+from jaxgen.core.types import FilePath
 from jaxgen.io.output import check_output, write_csv
-from jaxgen.results.base import Result
-from jaxgen.results.report import ReportTable
+from jaxgen.results.base import Block, Json, Result
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Simulation(Result):
     """`pedigree`, `records`, `breeding_values` and `markers` each give a new frame, ready to fit.
 
@@ -84,14 +81,14 @@ class Simulation(Result):
             },
         }
 
-    def _report(self) -> list[str | ReportTable]:
+    def _report(self) -> list[str | Block]:
         sizes = self._summary()
         typed = f", {sizes['genotyped']:,} of them at {sizes['markers']:,} markers" if sizes["markers"] else ""
         return [
             f"Seed {self.seed} gave {sizes['records']:,} records and {sizes['individuals']:,} individuals{typed}.",
             f"True model: {self.formula}",
             *(
-                ReportTable(term, pd.DataFrame(matrix, index=list(self.labels[term]), columns=list(self.labels[term])))
+                Block(term, pd.DataFrame(matrix, index=list(self.labels[term]), columns=list(self.labels[term])))
                 for term, matrix in self.covariances.items()
             ),
         ]

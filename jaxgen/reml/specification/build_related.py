@@ -136,11 +136,8 @@ class Matcher:
             )
             self.notes.append(note)
         if spec.kind == "genetic" and (len(added) or len(kept) < whole.size):
-            evaluation = {
-                "added as founders": len(added),
-                "pruned, as they carry no information": whole.size - len(kept),
-            }
-            counts = "; ".join(f"{count:,} {what}" for what, count in evaluation.items() if count)
+            details = {"added as founders": len(added), "pruned, as they carry no information": whole.size - len(kept)}
+            counts = "; ".join(f"{count:,} {what}" for what, count in details.items() if count)
             self.notes.append(f"Individuals in {spec.name}: {counts}.")
         shares = pedigree.group_shares(whole)[kept] if pedigree.group_names and spec.kind == "genetic" else None
         return Related(pedigree.ids[kept], place[levels], relationship, shares)

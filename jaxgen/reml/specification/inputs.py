@@ -66,20 +66,7 @@ def read_inputs(
     tune: bool = True,
     read: ReadOptions | None = None,
 ) -> Inputs:
-    """Read the columns and the relationships that a formula needs.
-
-    Args:
-        formula: The model.
-        data: The records: a path, a pandas or polars frame, or a dict of arrays. So are the tables below.
-        pedigree: Individual, sire and dam. With `kinship` or `markers` beside it, the model is single-step.
-        kinship: A square matrix labelled by id, or rows of id, id, value.
-        markers: Ids and allele counts, or the path of a PLINK .bed file.
-        relationships: More matrices like `kinship`, by the name that `related(animal, NAME)` uses.
-        groups: The text that the names of genetic groups start with, where they stand as parents.
-        blend: For single-step, the share of the pedigree's relationships mixed into the genomic ones.
-        tune: For single-step, whether to scale the genomic relationships to the pedigree's.
-        read: How to read the files, where that cannot be told from them.
-    """
+    """Read the columns and the relationships that a formula needs. The arguments are those of `reml.fit`."""
     parsed = parse_formula(formula)
     relationships = _checked_options(parsed, pedigree, kinship, markers, relationships, groups, blend)
     kinds = {spec.kind for spec in parsed.random}

@@ -1,7 +1,6 @@
 """From records and relationships to a model, judged by dense likelihoods."""
 
 import json
-from dataclasses import dataclass
 
 import click
 import numpy as np
@@ -224,7 +223,6 @@ def test_relationships_that_do_not_go_together(relatives, message):
 CLASSES["jaxgen.test_inputs/1"] = f"{__name__}:Holder"
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Holder(Result):
     inputs: Inputs
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import jaxgen.alleles as alleles
 from jaxgen.cli.options.alleles import model_options, numbers, source_options
 from jaxgen.cli.options.common import finish, output_options, read_options
 from jaxgen.core.errors import InputError
@@ -56,7 +57,6 @@ def command(
     """
     from dataclasses import replace
 
-    import jaxgen.alleles as alleles
     from jaxgen.alleles.locus.result import IGNORES_DRIFT
     from jaxgen.results.base import Result
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import jaxgen.alleles as alleles
 from jaxgen.cli.options.alleles import source_options
 from jaxgen.cli.options.common import finish, output_option, output_options, read_options
 
@@ -38,6 +39,4 @@ from jaxgen.cli.options.common import finish, output_option, output_options, rea
 @output_options(help="Write locus,allele,s,se,p,q,status for every site.", metavar="CSV", required=True)
 def command(*, apart: tuple[str, ...], save: str | None, as_json: bool, **settings: Any) -> None:
     """Test every locus of a genome for selection, allowing for drift."""
-    from jaxgen.alleles import scan
-
-    finish(scan(apart=",".join(apart).split(",") if apart else (), **settings), as_json, save)
+    finish(alleles.scan(apart=",".join(apart).split(",") if apart else (), **settings), as_json, save)

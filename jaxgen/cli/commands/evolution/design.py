@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import jaxgen.evolution as evolution
 from jaxgen.cli.options.common import finish, output_options, read_options
 from jaxgen.cli.options.replicates import region_options
 
@@ -32,6 +33,4 @@ def command(scenario: str, as_json: bool, out: str | None, **options: Any) -> No
     SCENARIO is the file of 'jaxgen trajectory', and its G and P are taken as the truth. With no sizes, each size of
     its [design] is doubled three times in turn.
     """
-    from jaxgen.evolution import design_halfsib
-
-    finish(design_halfsib(scenario, **options), as_json, out)
+    finish(evolution.design_halfsib(scenario, **options), as_json, out)

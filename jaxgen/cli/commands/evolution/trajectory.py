@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+import jaxgen.evolution as evolution
 from jaxgen.cli.options.common import finish, output_options, read_options
 from jaxgen.cli.options.replicates import region_options, resume_advice
 from jaxgen.core.errors import InputError
@@ -53,10 +54,8 @@ def command(scenario: str, as_json: bool, out: str | None, **options: Any) -> No
       width = [[20, 5], [5, 30]]
       P = [[4, 1], [1, 3]]            # with --fit: traits = ["a", "b"], and no G
     """
-    from jaxgen.evolution import trajectory
-
     with resume_advice(options["checkpoint"]):
-        result = trajectory(scenario, **options)
+        result = evolution.trajectory(scenario, **options)
     if result.region_error is None:
         return finish(result, as_json, out)
     # The path stands, so it is printed before the error, which then needs no warning to repeat it.

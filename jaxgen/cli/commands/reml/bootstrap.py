@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, output_options
 from jaxgen.cli.options.fits import engine_option, fit_argument, load_fit
 from jaxgen.cli.options.replicates import checkpoint_option, resume_advice, seed_option
@@ -31,9 +32,7 @@ def command(fit_file: str, as_json: bool, out: str | None, **options: Any) -> No
     \b
     jaxgen bootstrap fit.jaxgen --replicates 2000 --seed 1 --out boot.jaxgen
     """
-    from jaxgen.reml.resampling.bootstrap import bootstrap
-
     fit = load_fit(fit_file, for_alleles="Use 'jaxgen alleles --bootstrap N'.")
     with resume_advice(options["checkpoint"]):
-        result = bootstrap(fit, **options)
+        result = reml.bootstrap(fit, **options)
     finish(result, as_json, out)

@@ -4,11 +4,13 @@ from typing import Any
 
 import click
 
+import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, output_option, output_options, read_options
 from jaxgen.cli.options.fits import engine_option
 from jaxgen.cli.options.model import model_options
 from jaxgen.cli.options.replicates import checkpoint_option, resume_advice
 from jaxgen.cli.process import is_first_process
+from jaxgen.io.output import write_csv
 
 
 @click.command("columns")
@@ -41,12 +43,9 @@ def command(
     jaxgen columns "each ~ C(sex) + genetic(animal)" --columns "gene*" \\
         --data expression.csv --markers markers.bed --out heritabilities.csv
     """
-    from jaxgen.io.output import write_csv
-    from jaxgen.reml.columns.fitting import fit_columns
-
     names = [name.strip() for name in ",".join(columns).split(",") if name.strip()]
     with resume_advice(options["checkpoint"]):
-        fits = fit_columns(columns=names, **options, **relatives)
+        fits = reml.fit_columns(columns=names, **options, **relatives)
     if out is not None and is_first_process():
         write_csv(fits.table(), out)
     finish(fits, as_json, save)

@@ -2,6 +2,7 @@
 
 import click
 
+import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, json_option
 from jaxgen.cli.options.fits import load_fit
 
@@ -11,6 +12,4 @@ from jaxgen.cli.options.fits import load_fit
 @json_option
 def command(fits: tuple[str, ...], as_json: bool) -> None:
     """Compare saved fits of the same records and fixed effects, by AIC and likelihood ratio."""
-    from jaxgen.reml import compare
-
-    finish(compare(*map(load_fit, fits)), as_json)
+    finish(reml.compare(*map(load_fit, fits)), as_json)

@@ -6,12 +6,14 @@ from typing import Any
 
 import click
 
+import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, output_option, output_options, read_options
 from jaxgen.cli.options.curves import Numbers, SelectionFlags, selection_options
 from jaxgen.cli.options.fits import fit_argument
 from jaxgen.cli.process import is_first_process
 from jaxgen.core.errors import InputError
 from jaxgen.io.options import ReadOptions
+from jaxgen.io.output import write_csv
 
 
 @click.command("curves")
@@ -55,8 +57,6 @@ def command(
       jaxgen curves fit.jaxgen --at 30,150,270 --total 5,305 --total-predictions yields.csv
       jaxgen curves bootstrap.jaxgen --gradient b.csv --generations 10
     """
-    from jaxgen.io.output import write_csv
-    from jaxgen.reml.by_age.report import curves
     from jaxgen.results.archive import load
 
     if (ids or replicates is not None) and predictions is None and total_predictions is None:
@@ -66,7 +66,7 @@ def command(
         if gradient is None or isinstance(gradient, Mapping):
             raise InputError("--selected names the trait of a gradient that does not name its own.")
         gradient = {selected: gradient}
-    result = curves(load(fit_file), **options)  # type: ignore[arg-type]
+    result = reml.curves(load(fit_file), **options)  # type: ignore[arg-type]
     if selection is not None and gradient is not None:
         found = result.response(gradient, generations=selection.generations, mean=selection.mean, seed=seed)
         result = dataclasses.replace(result, selection=found, warnings=(*result.warnings, *found.warnings))

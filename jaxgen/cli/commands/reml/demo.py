@@ -2,6 +2,7 @@
 
 import click
 
+import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, output_options
 
 FORMULA = "weight + length + fat ~ C(sex) + genetic(animal, rank=2) + iid(dam)"
@@ -17,12 +18,10 @@ COVARIANCES = {
 @output_options(help="Save the fit, to try predict, bootstrap and plot on it.", metavar="FIT")
 def command(as_json: bool, out: str | None) -> None:
     """Simulate three traits with two genetic components on a pedigree, and recover them by REML."""
-    from jaxgen.reml import fit, simulate
-
-    study = simulate(COVARIANCES, traits=TRAITS, means=[50, 30, 12], sires=40, missing=0.1, seed=1)
+    study = reml.simulate(COVARIANCES, traits=TRAITS, means=[50, 30, 12], sires=40, missing=0.1, seed=1)
     if not as_json:
         click.echo("A simulated study: three generations, with a tenth of the values missing.\n")
-    finish(fit(FORMULA, study.records, pedigree=study.pedigree), as_json, out)
+    finish(reml.fit(FORMULA, study.records, pedigree=study.pedigree), as_json, out)
     if not as_json:
         truth = [
             f"{trait} {COVARIANCES['genetic(animal)'][t][t] / sum(m[t][t] for m in COVARIANCES.values()):.2f}"

@@ -2,8 +2,10 @@
 
 import click
 
+import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, output_option, output_options
 from jaxgen.cli.options.fits import fit_argument, load_fit, quantity_options
+from jaxgen.io.output import write_csv
 
 
 @click.command("influence")
@@ -20,10 +22,7 @@ def command(
     out: str | None,
 ) -> None:
     """Find the records and families that most move an estimate of a saved FIT: by default, the first heritability."""
-    from jaxgen.io.output import write_csv
-    from jaxgen.reml import influence
-
-    result = influence(load_fit(fit_file), quantity, term=term)
+    result = reml.influence(load_fit(fit_file), quantity, term=term)
     if table is not None:
         write_csv(result.records(), table)
     finish(result, as_json, out)

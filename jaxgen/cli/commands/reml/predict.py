@@ -4,6 +4,7 @@ import click
 
 from jaxgen.cli.options.common import finish, output_options
 from jaxgen.cli.options.fits import fit_argument, load_fit
+from jaxgen.io.output import write_csv
 
 
 @click.command("predict")
@@ -13,7 +14,6 @@ from jaxgen.cli.options.fits import fit_argument, load_fit
 @output_options(help="Write id,trait,estimate,se,reliability for everyone.", metavar="CSV")
 def command(fit_file: str, term: str | None, scores: bool, as_json: bool, out: str | None) -> None:
     """Predict every individual's breeding values from a saved FIT, with errors and reliabilities."""
-    from jaxgen.io.output import write_csv
     from jaxgen.reml.results.prediction_summary import predict_and_summarise
 
     table, summary = predict_and_summarise(load_fit(fit_file), term, scores, out)

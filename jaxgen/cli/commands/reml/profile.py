@@ -2,6 +2,7 @@
 
 import click
 
+import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, output_options
 from jaxgen.cli.options.fits import fit_argument, load_fit, quantity_options
 
@@ -20,6 +21,4 @@ def command(
     out: str | None,
 ) -> None:
     """Get profile-likelihood intervals from a saved FIT: by default, for every heritability."""
-    from jaxgen.reml import profile
-
-    finish(profile(load_fit(fit_file), quantity, term=term, level=level), as_json, out)
+    finish(reml.profile(load_fit(fit_file), quantity, term=term, level=level), as_json, out)

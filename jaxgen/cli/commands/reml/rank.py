@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, output_option, output_options, read_options
 from jaxgen.cli.options.fits import covariances_option, engine_option, starts_option
 from jaxgen.cli.options.model import model_options
@@ -39,10 +40,8 @@ def command(relatives: dict[str, Any], save_fit: str | None, as_json: bool, out:
     \b
     jaxgen rank "a + b + c ~ C(sex) + genetic(animal)" --data records.csv --pedigree pedigree.csv
     """
-    from jaxgen.reml.rank.choice import choose_rank
-
     with resume_advice(options["checkpoint"]):
-        choice = choose_rank(**options, **relatives)
+        choice = reml.choose_rank(**options, **relatives)
     try:
         finish(choice, as_json, out)
     finally:  # A fit at another rank that did not converge must not cost the user this one.

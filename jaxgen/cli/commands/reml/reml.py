@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, output_options, read_options
 from jaxgen.cli.options.fits import covariances_option, engine_option, starts_option
 from jaxgen.cli.options.model import model_options
@@ -35,9 +36,9 @@ def command(
     jaxgen reml "bwt + tarsus ~ C(sex) + genetic(animal, rank=1) + iid(mother)" \\
         --data records.csv --pedigree pedigree.csv --out fit.jaxgen
     """
-    from jaxgen.reml import fit
-
     given = {name: value for name, value in options.items() if value is not None}
     if out is not None and (Path(out).is_file() or not Path(out).exists()):
         given["checkpoint"] = f"{out}.unfinished.toml"
-    finish(fit(**given, **relatives, penalty=penalty if penalty_strength is None else penalty_strength), as_json, out)
+    finish(
+        reml.fit(**given, **relatives, penalty=penalty if penalty_strength is None else penalty_strength), as_json, out
+    )

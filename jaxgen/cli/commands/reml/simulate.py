@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, json_option, read_options, say
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import quoted
@@ -49,9 +50,7 @@ def command(
     Writes pedigree.csv, records.csv, the true breeding_values.csv and any markers.csv, and prints the formula that
     fits them.
     """
-    from jaxgen.reml.simulation.study import simulate
-
-    study = simulate(
+    study = reml.simulate(
         covariances,
         traits=None if traits is None else [name.strip() for name in traits.split(",")],
         means=_numbers(means, "--means"),
