@@ -1,7 +1,9 @@
-"""Imports flow one way, and the public names are a list that changes only on purpose."""
+"""The public names are a list that changes only on purpose. `pyproject.toml` holds the direction of imports."""
 
 import importlib
+import pkgutil
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -66,3 +68,24 @@ def test_every_command_is_in_the_manual():
 def test_importing_changes_no_setting_of_jax():
     code = "import jax, jaxgen; [getattr(jaxgen, name) for name in jaxgen.__all__]; print(jax.numpy.ones(1).dtype)"
     assert run_python(code, env={"JAX_ENABLE_X64": 0})[:2] == (0, "float32\n")
+
+
+@pytest.mark.parametrize("subject", ["reml", "relatives", "covfun", "alleles", "evolution"])
+def test_a_subject_loads_nothing_until_it_is_used(subject):
+    code = f"import sys, jaxgen.{subject}; print(sorted(name for name in sys.modules if name.startswith('jax')))"
+    assert run_python(code)[1] == f"['jaxgen', 'jaxgen._version', 'jaxgen.{subject}']\n"
+
+
+def test_no_module_hides_a_public_name():
+    """Importing a module sets its name in the package, over any function of that name."""
+    for name, public in PUBLIC.items():
+        package = importlib.import_module(name)
+        modules = {module.name for module in pkgutil.iter_modules(getattr(package, "__path__", []))}
+        assert [key for key in modules & set(public.split()) if f"{name}.{key}" not in PUBLIC] == []
+
+
+def test_folders_stay_small_and_the_tests_mirror_them():
+    folders = Counter(path.parent for path in (ROOT / "jaxgen").rglob("[!_]*.py"))
+    assert {folder: count for folder, count in folders.items() if count > 15} == {}
+    tested = {path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").rglob("test_*.py")}
+    assert {str(folder) for folder in tested if not (ROOT / "jaxgen" / folder).is_dir()} == {"docs", "releases"}

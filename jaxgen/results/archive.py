@@ -27,7 +27,6 @@ from jaxgen.core.limits import check_limit, check_memory
 from jaxgen.core.messages import quoted
 from jaxgen.core.types import FilePath
 from jaxgen.io.output import atomic_write
-from jaxgen.results.base import Json
 from jaxgen.results.registry import class_of, kind_of, stored_fields
 
 if TYPE_CHECKING:
@@ -131,7 +130,7 @@ def _pack(value: object, archive: zipfile.ZipFile) -> Any:
     raise TypeError(f"A {type(value).__name__} cannot be saved.")
 
 
-def _pack_array(array: np.ndarray, archive: zipfile.ZipFile) -> Json:
+def _pack_array(array: np.ndarray, archive: zipfile.ZipFile) -> dict[str, object]:
     stem = f"arrays/{len(archive.filelist)}"
     if array.dtype.kind in "OUT":
         archive.writestr(f"{stem}.json", json.dumps(array.ravel().tolist(), allow_nan=False))

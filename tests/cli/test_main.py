@@ -140,3 +140,20 @@ print(jax.jit(lambda x: x / 3)(1.0), jax.device_count("cpu"))
     cache.chmod(0o500)
     assert run_python(code.replace("x / 3", "x / 3 + 0 * x"), env={"JAXGEN_CACHE_DIR": cache}) == right
     os.chmod(cache, 0o700)
+
+
+def test_the_compile_cache_keeps_to_its_limit_and_takes_over_an_earlier_one(tmp_path):
+    code = """
+import sys
+from jaxgen.cli import process
+process._LARGEST_CACHE = 12_000
+process._set_up(devices=1, devices_chosen=False, distributed=False)
+import jax, numpy
+for size in range(1, 21):
+    jax.jit(lambda x: x / 3)(numpy.ones(size))
+"""
+    (earlier := tmp_path / f"jit_old-{'0' * 64}-cache").write_bytes(bytes(5000))
+    (own := tmp_path / "notes.txt").write_bytes(bytes(20_000))
+    assert run_python(code, env={"JAXGEN_CACHE_DIR": tmp_path}) == (0, "", "")
+    sizes = [entry.stat().st_size for entry in tmp_path.glob("*-cache")]
+    assert 1 < len(sizes) < 20 and sum(sizes) <= 12_000 and own.exists() and not earlier.exists()

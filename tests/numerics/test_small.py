@@ -34,3 +34,17 @@ def test_derivatives_match_finite_differences():
     both = jax.jit(jax.value_and_grad(mixture))
     expected = (both(a + 1e-6 * direction)[0] - both(a - 1e-6 * direction)[0]) / 2e-6
     np.testing.assert_allclose((both(a)[1] * direction).sum(), expected, rtol=1e-6)
+
+
+def test_eigenvalues_of_traits_in_small_units_keep_their_digits():
+    units = 10.0 ** np.array([-3, 3, -6, 0, 6])
+    a = definite(5)[0] * np.outer(units, units)
+    values = jax.jit(small.eigh)(a)[0]
+    assert np.log(values).sum() == pytest.approx(np.linalg.slogdet(definite(5)[0])[1] + 2 * np.log(units).sum())
+    assert 1 / values[-1] == pytest.approx(np.linalg.norm(np.linalg.inv(definite(5)[0]) / np.outer(units, units), 2))
+
+
+def test_the_derivative_is_finite_at_tied_eigenvalues():
+    slopes = jax.jit(jax.jacfwd(small.eigh))(np.diag([2.0, 1.0, 1.0]))
+    assert np.isfinite(slopes[1]).all()
+    np.testing.assert_allclose(slopes[0].sum(0), np.eye(3), atol=1e-14)

@@ -125,7 +125,7 @@ def drift_fit(
     # The last evaluation pays for one more Newton step, which squares the remaining error.
     slope, curvature = found.gradient[0], found.curvature[0, 0]
     step = jnp.where((curvature > 0) & (jnp.abs(slope) < 0.1 * curvature), -slope / curvature, 0.0)
-    u = SEARCH_LIMIT * jnp.sin(found.theta[0] + step)
+    u = jnp.where(jnp.isfinite(found.value), SEARCH_LIMIT * jnp.sin(found.theta[0] + step), jnp.nan)
     at_edge = jnp.abs(u) > SEARCH_LIMIT - 1e-3
     information = (curvature + slope * jnp.tan(found.theta[0])) / (SEARCH_LIMIT * jnp.cos(found.theta[0])) ** 2
     return DriftFit(

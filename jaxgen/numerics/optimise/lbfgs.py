@@ -11,5 +11,12 @@ def descend(
     """Return the best point found from gradients alone. SciPy's search runs on the host, so nothing more compiles."""
     from scipy.optimize import minimize
 
-    found = minimize(value_and_gradient, theta, jac=True, method="L-BFGS-B", tol=0, options={"maxfun": evaluations})
-    return found.x if np.isfinite(found.fun) else theta
+    values = []
+
+    def finite(at: np.ndarray) -> tuple[float, np.ndarray]:
+        """SciPy stops at a NaN, but steps back from a value above the first."""
+        value, gradient = value_and_gradient(at)
+        values.append(value)
+        return (value, gradient) if np.isfinite(value + gradient.sum()) else (values[0] + 1, np.zeros_like(at))
+
+    return minimize(finite, theta, jac=True, method="L-BFGS-B", tol=0, options={"maxfun": evaluations}).x

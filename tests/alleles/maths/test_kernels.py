@@ -16,6 +16,7 @@ from tests.alleles.cases import SCAN_COUNTS, SCAN_DESIGN, SCAN_TIMES, TIMES, W_A
 START, COUNTS, DEPTHS = np.array([0.2, 0.8]), np.column_stack([C, 300 - C]) * 1.0, np.full(14, 80.0)
 frequency_path = jax.jit(kernels.frequency_path, static_argnames="generations")
 drift_loglik = jax.jit(partial(kernels.drift_loglik, **SCAN_DESIGN))
+drift_fit = jax.jit(partial(kernels.drift_fit, **SCAN_DESIGN))
 
 
 def test_published_paths_with_a_fractional_time():
@@ -106,6 +107,15 @@ def test_published_drift_likelihoods():
     pooled = kernels.effective_counts(SCAN_COUNTS, DEPTHS, 50.0)
     found = [drift_loglik(s, 300.0, *data) for data in ((SCAN_COUNTS, DEPTHS), pooled) for s in (0.0, 0.05)]
     assert_allclose(found, [-640.678375, -633.994561, -361.991700, -356.050912], atol=1e-6)
+
+
+@pytest.mark.parametrize("count", [-1.0, -0.2, 1e3, np.nan])
+def test_a_count_that_cannot_be_has_no_likelihood_and_no_estimate(count):
+    counts = np.r_[SCAN_COUNTS[:-1], count]
+    assert np.isnan(drift_loglik(0.05, 300.0, counts, DEPTHS))
+    assert np.isnan(drift_loglik(0.05, 300.0, DEPTHS + 0.1, DEPTHS))
+    found = drift_fit(300.0, counts, DEPTHS)
+    assert np.isnan([found.s, found.se, found.likelihood_ratio]).all() and not found.converged
 
 
 def test_drift_likelihood_under_grad_and_vmap_with_uneven_times_and_a_missing_start():

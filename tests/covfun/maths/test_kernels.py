@@ -88,7 +88,7 @@ def test_large_matrices_take_the_lapack_route_to_the_same_answers():
     assert jax.export.export(jax.jit(k.grid_eigen), platforms=["cuda"])(covariance, values**2).platforms == ("cuda",)
 
 
-def test_single_precision_is_refused_by_kernels_and_harmless_in_friendly_calls():
+def test_single_precision_is_refused_by_kernels_and_harmless_in_high_level_calls():
     with jax.enable_x64(False):
         with pytest.raises(InputError, match="float64"):
             k.eigen(jnp.eye(3), jnp.eye(3))

@@ -322,7 +322,7 @@ def test_bad_options(options, message):
         trajectory(BEETLES, **options)
 
 
-def test_friendly_calls_bring_their_own_precision(beetles):
+def test_high_level_calls_bring_their_own_precision(beetles):
     with jax.enable_x64(False):
         found = trajectory(BEETLES)
         assert found.cutoff == beetles.cutoff and found.contains(found.path)
