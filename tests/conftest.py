@@ -1,4 +1,7 @@
+import ctypes
+import gc
 import os
+import sys
 from importlib.metadata import version
 from pathlib import Path
 
@@ -9,11 +12,13 @@ if version("jaxlib").startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax
+import psutil
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+WORKER_MEMORY = 1.25 * 2**30
 
 
 @pytest.fixture(scope="session")
@@ -26,6 +31,28 @@ def shared():
         return SHARED / relative
 
     return find
+
+
+@pytest.fixture(scope="session", autouse=True)
+def share_compiles(tmp_path_factory):
+    """Keep compiled programs on disk for the whole run, so that workers share them and memory can let them go."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    os.environ["JAXGEN_CACHE_DIR"] = str(folder / "compiled-by-commands")
+
+
+@pytest.fixture(autouse=True)
+def bound_memory():
+    """Compiled programs pile up in a worker, by gigabytes in a run."""
+    yield
+    if psutil.Process().memory_info().rss > WORKER_MEMORY:
+        jax.clear_caches()
+        gc.collect()
+        if sys.platform == "linux":  # glibc keeps freed memory until it is asked for it.
+            getattr(ctypes.CDLL(None), "malloc_trim", lambda pad: 0)(0)
 
 
 def pytest_make_parametrize_id(val, argname):
