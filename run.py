@@ -1,8 +1,8 @@
 """Run jaxgen from a clone. It needs only Python 3.11 or later, and does its own set-up in `.venv`.
 
 python3 run.py demo     any jaxgen command, with its arguments
-python3 run.py test     the tests; further arguments go to pytest
-python3 run.py lint     ruff on everything, mypy on the package
+python3 run.py test     the tests; --all adds the long ones, and further arguments go to pytest
+python3 run.py lint     ruff on everything; mypy and the import contracts on the package
 python3 run.py bench    the benchmarks; see `python3 run.py bench --help`
 """
 
@@ -42,10 +42,14 @@ def main(task: str = "--help", *arguments: str) -> int:
     if task == "test":
         install("test")
         workers = str(min(os.cpu_count() or 1, MOST_TEST_WORKERS))
-        return module("pytest", "-q", "--numprocesses", workers, "--dist", "loadfile", *arguments)
+        chosen = [] if "--all" in arguments else ["-m", "not slow"]
+        chosen += [argument for argument in arguments if argument != "--all"]
+        return module("pytest", "-q", "--numprocesses", workers, "--dist", "loadfile", *chosen)
     if task == "lint":
         install("lint,test")
-        return max(module("ruff", "check", "."), module("ruff", "format", "--check", "."), module("mypy", "jaxgen"))
+        style = [module("ruff", "check", "."), module("ruff", "format", "--check", "."), module("mypy", "jaxgen")]
+        layers = subprocess.run([Path(PYTHON).with_name("lint-imports"), "--no-cache"], cwd=ROOT).returncode
+        return int(any([*style, layers]))
     install("plot,excel,plink")
     return module("bench", *arguments) if task == "bench" else module("jaxgen", task, *arguments, folder=None)
 
