@@ -22,6 +22,7 @@ def test_notebooks_are_kept_without_outputs_and_end_in_a_check():
         assert isinstance(ast.parse(cells[-1].source).body[-1], ast.Assert), path.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 @pytest.mark.timeout(360)
 def test_notebook_runs_and_draws(path, tmp_path, monkeypatch):

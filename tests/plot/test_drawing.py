@@ -33,7 +33,7 @@ def test_kinds_follow_the_model():
         ("reml", "scree", {"colour": "red"}, "no option 'colour'. It has: term"),
         ("reml", "scree", {"term": "iid(dam)"}, r"no term 'iid\(dam\)'. Choose from 'genetic\(animal\)', 'residual'"),
         ("reml", "residuals", {"trait": "y3"}, "no trait 'y3'"),
-        ("reml", "loadings", {"count": 0}, "from 1 up"),
+        ("reml", "loadings", {"count": 0}, "1 or more, not 0"),
         ("trajectory", None, {"pair": "ab"}, "two different characters"),
         ("simulate", None, {}, "has no picture"),
     ],

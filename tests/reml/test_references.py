@@ -9,6 +9,7 @@ from jaxgen import reml
 from tests.conftest import SHARED
 
 ESTIMATED = ["gryphon", "gryphon_laydate", "milk", "douglas_fir", "tribolium", "wheat", "mice"]
+LARGE = ["milk", "douglas_fir", "tribolium"]
 TEXTBOOK = ["animal", "bivariate", "bivariate_missing", "litter", "repeatability", "random_regression"]
 
 
@@ -17,7 +18,8 @@ def cases(names):
     for name in names:
         path = SHARED / "pedigree" / name / "reference.json"
         references = json.loads(path.read_text()) if path.exists() else [{"name": "absent"}]
-        found += [pytest.param(name, reference, id=f"{name}-{reference['name']}") for reference in references]
+        marks = [pytest.mark.slow] * (name in LARGE)
+        found += [pytest.param(name, each, id=f"{name}-{each['name']}", marks=marks) for each in references]
     return found
 
 
@@ -53,6 +55,7 @@ def test_textbook_predictions(shared, name, reference):
             np.testing.assert_allclose(table.se**2, errors, atol=reference["pev_tolerance"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "formula"),
     [

@@ -18,7 +18,7 @@ from tests.runner.jobs import walk
 START = """
 import os, sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
-from jaxgen.core.replicates import run_replicates
+from jaxgen.runner.replicates import run_replicates
 from tests.runner.jobs import walk
 def run(**options):
     return run_replicates(walk, 1001, **{"seed": 5, "args": (0.1,), "batch": 8} | options)
@@ -66,7 +66,7 @@ def run_pair(code, *args):
 
 def test_three_devices_give_the_result_of_one(tmp_path):
     code = f"""{START}
-from jaxgen.core.chunks import Chunks
+from jaxgen.runner.chunks import Chunks
 start, used = Chunks.start, set()
 def watched(self, *rows):
     started = start(self, *rows)
@@ -85,7 +85,7 @@ np.savez(sys.argv[1], **found)
 @pytest.mark.skipif(sys.platform == "win32", reason="JAX has no CPU collectives on Windows")
 def test_two_processes_give_the_result_of_one(tmp_path):
     code = f"""{START}
-from jaxgen.core import cluster
+from jaxgen.runner import cluster
 from jaxgen.core.errors import InputError
 place = int(os.environ["JAX_PROCESS_ID"])
 jax.config.update("jax_num_cpu_devices", 2)

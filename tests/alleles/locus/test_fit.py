@@ -12,7 +12,7 @@ from jaxgen import alleles
 from jaxgen.alleles.locus import search
 from jaxgen.alleles.locus.goodness_of_fit import goodness_of_fit
 from jaxgen.core.errors import InputError
-from jaxgen.inference.delta import Spread
+from jaxgen.inference.delta import SamplingError
 from jaxgen.results.archive import load
 from tests.alleles.cases import TIMES, W_A, W_B, C, D, path, table, written
 from tests.cli import run
@@ -52,7 +52,7 @@ def test_relative_fitnesses_follow_the_delta_method(fit_c):
 
 def test_the_papers_contrast(fit_c):
     factor = np.linalg.cholesky([[0.016**2, 0.909 * 0.016 * 0.027], [0.909 * 0.016 * 0.027, 0.027**2]])
-    spread = Spread(factor, np.zeros((2, 0)), np.eye(2)).of(np.array([[1, 0], [0, 1], [-1, -1]]))
+    spread = SamplingError(factor, np.zeros((2, 0)), np.eye(2)).of(np.array([[1, 0], [0, 1], [-1, -1]]))
     found = replace(fit_c, fitness=W_A, spread=spread).contrast({"A/A": 1, "a/A": -1})
     assert (round(found.se, 6), round(found.estimate / found.se, 4)) == (0.014129, 3.3265)
 

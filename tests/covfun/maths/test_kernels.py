@@ -1,5 +1,7 @@
 """Every public kernel under jit, grad and vmap at once, and lowered for CUDA."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,9 +74,11 @@ def test_kernel_transforms(name):
     assert abs(slopes[0]) > 1e-3
     assert slopes[0] == pytest.approx((values[1] - values[2]) / 2e-5, rel=1e-4)
     assert jax.eval_shape(lambda: scalar(0.0)).dtype == np.float64  # Plain NumPy arrays work too.
-    exported = jax.export.export(batched, platforms=["cuda"])(steps)
-    assert exported.platforms == ("cuda",)
-    assert "custom_call" not in exported.mlir_module()  # No LAPACK, cuSOLVER or callback under the vmap.
+    # The one library call under the vmap is for eigenvalues: batched on a GPU, and not on a CPU, where it can deadlock.
+    for platform, allowed in {"cuda": ("cusolver_syevd_ffi", "1"), "cpu": ("lapack_dsyevd_ffi", "0")}.items():
+        text = jax.export.export(batched, platforms=[platform])(steps).mlir_module()
+        calls = re.findall(r'custom_call @(\w+).*num_batch_dims = "(\d)"', text)
+        assert calls == [allowed] * text.count("stablehlo.custom_call")
 
 
 def test_large_matrices_take_the_lapack_route_to_the_same_answers():

@@ -232,7 +232,8 @@ def test_sensitivities_match_finite_differences_and_share_out_the_variance(beetl
 def test_the_first_response_and_its_interval(beetles):
     found = beetles.evolvability
     np.testing.assert_allclose(found.response["estimate"], beetles.path[1] - beetles.path[0])
-    np.testing.assert_allclose(found.response["upper"], np.quantile(beetles.replicate_paths[:, 1], 0.975, 0) - [15, 27])
+    upper = np.quantile(beetles.replicate_paths[:, 1], 0.975, 0, method="weibull")
+    np.testing.assert_allclose(found.response["upper"], upper - [15, 27])
     assert found.average["evolvability"]["estimate"] == pytest.approx(np.trace(G) / 2)
     assert found.average["conditional_evolvability"]["estimate"] == pytest.approx(np.linalg.det(G) ** 0.5)
     stated = trajectory(changed(BEETLES, differential=[1.0, -1.0])).evolvability
@@ -313,7 +314,7 @@ def test_a_saved_result_still_tests_paths(beetles, tmp_path):
         ({"replicates": 10**9}, "limit on replicates"),
         ({"level": 95}, "between 0 and 1"),
         ({"seed": -1}, "seed"),
-        ({"method": "best"}, "'adjusted' or 'paper'"),
+        ({"method": "best"}, "one of adjusted, paper; not 'best'"),
         ({"sampler": "normal"}, "no fit"),
     ],
 )

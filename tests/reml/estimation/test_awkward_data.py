@@ -198,7 +198,7 @@ def test_fits_of_other_records_do_not_compare(plain):
         ({"covariances": {"residual": 1.0}}, "must be 2 x 2"),
         ({"covariances": {"iid(herd)": 1.0}}, "not a term of the model"),
         ({"engine": "spectral"}, "complete records"),
-        ({"engine": "quick"}, "no engine"),
+        ({"engine": "quick"}, "engine must be one of .*; not 'quick'"),
         ({"starts": 0}, "whole number"),
         ({"penalty": -1}, "0 or more"),
         ({"structures": {"genetic(animal)": reml.Structure(lambda t: t, [1, 1])}}, "2 rows"),

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from jaxgen import reml
+
+pytestmark = pytest.mark.slow
 
 
 def assert_near_truth(fit, truth):

@@ -133,7 +133,7 @@ def test_failed_replicates_are_counted_and_reported(fit, monkeypatch):
         ({"replicates": 0}, "replicates"),
         ({"replicates": 10**9}, "limit"),
         ({"level": 95}, "between 0 and 1"),
-        ({"method": "jackknife"}, "no bootstrap method"),
+        ({"method": "jackknife"}, "method must be one of .*; not 'jackknife'"),
         ({"seed": -1}, "seed"),
         ({"functions": {"all": dict}}, "one number or one array"),
     ],

@@ -35,6 +35,7 @@ def herds():
     return study.records.assign(x=np.linspace(0, 1, len(study.records))), study.pedigree
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", CASES)
 def test_refits_equal_single_fits_of_records_with_the_fitted_covariance(herds, engine):
     (records, pedigree), (formula, options) = herds, CASES[engine]
