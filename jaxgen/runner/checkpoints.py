@@ -25,32 +25,35 @@ FORMAT = "jaxgen.checkpoint/1"
 PART = re.compile(r"(\d+)-(\d+)\.npz")
 UNFINISHED = ".unfinished"
 ROUNDING = 1e-10  # Inputs that another machine prepared differ in their last digits.
+FIRST_RELEASE_ROUNDING = 1e-6  # Its fits end a rounding error away, which a start at tied eigenvalues magnifies.
 BLOCK = 2**16
 
 
 class Checkpoint:
     """The checkpoint of the job with these `inputs`. Opening makes it, or checks that it is this job's."""
 
-    def __init__(self, path: FilePath, inputs: PyTree) -> None:
-        self.path = Path(path)
+    def __init__(self, path: FilePath, inputs: PyTree, paired: bool = False) -> None:
+        self.path, self._paired = Path(path), paired
         exact, sketches = _fingerprint(inputs)
         job = self.path / "job.json"
         try:
             if not self.path.is_file():
                 self.path.mkdir(exist_ok=True)
                 if all(name.endswith(UNFINISHED) for name in os.listdir(self.path)):
-                    text = json.dumps({"format": FORMAT, "exact": exact, "sketches": sketches})
+                    text = json.dumps({"format": FORMAT, "exact": exact, "sketches": sketches, "repeatable": True})
                     _write_whole(job, lambda file: file.write(text.encode()))
         except OSError as error:
             raise InputError(f"The checkpoint {self.path} cannot be written: {error.strerror}.") from None
         try:
             stored = json.loads(job.read_bytes())
             known = stored["format"] == FORMAT
+            self._repeatable = stored.get("repeatable", False)
+            rounding = ROUNDING if self._repeatable else FIRST_RELEASE_ROUNDING
             same = (
                 known
                 and stored["exact"] == exact
                 and all(
-                    np.allclose(old, new, rtol=0, atol=ROUNDING * new[0])
+                    np.allclose(old, new, rtol=0, atol=rounding * new[0])
                     for old, new in zip(stored["sketches"], sketches, strict=True)
                 )
             )
@@ -60,6 +63,16 @@ class Checkpoint:
             raise InputError(f"The checkpoint {self.path} is from a newer jaxgen. Upgrade, or choose a new name.")
         if not same:
             raise self.other_job()
+
+    def not_repeated(self) -> None:
+        """Act on a saved batch that came out differently. The first release let rounding pick some draws."""
+        if self._repeatable or self._paired:
+            raise self.other_job()
+        warnings.warn(
+            f"The checkpoint {self.path} is from an earlier jaxgen, which drew other replicates from this seed. They "
+            "are kept, since the data and settings match. Choose a new name for a run that the seed alone repeats.",
+            stacklevel=2,
+        )
 
     def other_job(self) -> InputError:
         return InputError(

@@ -60,6 +60,7 @@ def run_batched(
             It never changes a result.
         batch: the width of the `vmap`; 1 runs items one by one. It changes results by rounding at most.
         checkpoint: a folder in which finished items are kept. A second run of the same job goes on from there.
+        paired: the rows will be matched with those of another run, so saved ones must be this version's own draws.
         description: the name of the job in its progress bar.
 
     No row is ever dropped: let `function` return a status, and count the failures.
@@ -95,13 +96,14 @@ def _run(
     chunk: int | None = None,
     batch: int | None = None,
     checkpoint: FilePath | None = None,
+    paired: bool = False,
     description: str = "",
 ) -> PyTree:
     for what, value in (("The chunk size", chunk), ("The batch size", batch)):
         if value is not None:
             check_whole(what, value, 1, 2**32)
     count = len(jax.tree.leaves(job.items)[0])
-    saved = None if checkpoint is None else Checkpoint(checkpoint, identity)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, identity, paired)
     cluster.require_same_job(f"{job.label} {count} {[np.shape(leaf) for leaf in jax.tree.leaves(job.args)]}")
     chunks = Chunks(job.function, job.items, job.args, plan_chunks(bytes_each, batch))
     shapes, structure = jax.tree.flatten(chunks.start(0, 0))  # An empty chunk compiles, and shows the shapes.
@@ -137,7 +139,8 @@ def _resume(
             else:
                 same = np.array_equal(old[low:high], new)
             if not same:
-                raise checkpoint.other_job()
+                checkpoint.not_repeated()
+                break
     edges = first + np.flatnonzero(np.diff(found[first:], prepend=True, append=True))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 

@@ -4,8 +4,10 @@ import dataclasses
 import importlib
 import json
 import pkgutil
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import jaxgen
@@ -68,3 +70,13 @@ def test_a_released_fit_still_predicts():
     assert status == 0
     then = json.loads((folder / "predict.json").read_text())
     assert json.loads(out)["mean_reliability"] == pytest.approx(then["mean_reliability"], rel=1e-5)
+
+
+def test_a_released_checkpoint_resumes(tmp_path):
+    folder = FILES[0].parent
+    shutil.copytree(folder / "bootstrap.checkpoint", tmp_path / "run")
+    fit = jaxgen.load(folder / "reml.jaxgen")
+    resumed = jaxgen.reml.bootstrap(fit, 50, engine="dense", checkpoint=tmp_path / "run")
+    assert sorted(path.name for path in (tmp_path / "run").glob("*.npz")) == ["0-40.npz", "40-50.npz"]
+    for name, stack in jaxgen.reml.bootstrap(fit, 50, engine="dense").covariances.items():
+        np.testing.assert_allclose(resumed.covariances[name], stack, rtol=1e-5, atol=1e-6)

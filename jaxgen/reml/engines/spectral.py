@@ -50,7 +50,8 @@ class Spectral(Engine[State]):
         return pad_rows(records, len(self.rotation)).T @ self.rotation
 
     def simulate(self, key: Array, covariances: Covariances) -> Array:
-        total, vectors, _, variances = self._canonical(covariances)
+        # Rounding would pick the axes at tied eigenvalues, so that one seed gave other records on another machine.
+        total, vectors, _, variances = self._canonical(covariances, spacing=1e-8)
         root = small.times(small.cholesky(total), vectors)
         # Single-precision deviates take a third of the time, and lack only the tails past five standard deviations.
         noise = jax.random.normal(key, variances.shape, jnp.float32)
@@ -112,12 +113,13 @@ class Spectral(Engine[State]):
         prior = jnp.kron(self.coupling[:, :width], genetic) + jnp.kron(np.eye(width), covariances.residual[0])
         return FixedSolution(estimates.T.ravel(), prior - explained)
 
-    def _canonical(self, covariances: Covariances) -> tuple[Array, Array, Array, Array]:
+    def _canonical(self, covariances: Covariances, spacing: float = 0.0) -> tuple[Array, Array, Array, Array]:
         """Return G + E, G's eigenvectors and eigenvalues once that is whitened, and each block's variances."""
         genetic = covariances.matrices[0]
         total = genetic + covariances.residual[0]
         w = small.inverse_cholesky(total)
-        shares, vectors = small.eigh(small.times_transpose(small.times(w, genetic), w))
+        whitened = small.times_transpose(small.times(w, genetic), w)
+        shares, vectors = small.eigh(whitened - np.diag(spacing * np.arange(len(total))) if spacing else whitened)
         return total, vectors, shares, (1 - shares)[:, None] + shares[:, None] * self.eigenvalues
 
     @staticmethod

@@ -203,6 +203,7 @@ def _simulate(
         refitter = refit.make_refitter(candidate.run, points, min(2, refit.default_starts(candidate.own)))
         options = {
             "checkpoint": folder and refit.subfolder(folder, str(candidate.size)),
+            "paired": True,
             "description": f"Test of {upper.size} against {lower.size}, refits at {candidate.size}",
             **refit.runner_options(upper.run),
         }

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from jaxgen import reml
+from jaxgen.reml.covariance.parameters import Covariances
+from jaxgen.reml.results.restore import restore
 from tests.reml.oracle import Dense, design, incidence, make_study
 
 CASES = {
@@ -64,3 +66,17 @@ def test_engines_reach_one_fit():
         np.testing.assert_allclose(other.fixed.estimate, first.fixed.estimate, atol=1e-5)
         np.testing.assert_allclose(other.fixed.se, first.fixed.se, rtol=1e-4)
         np.testing.assert_allclose(*([test.statistic for test in fit.fixed.tests] for fit in (first, other)), rtol=1e-3)
+
+
+def test_rounding_does_not_change_the_records_that_a_seed_draws_at_low_rank():
+    study = reml.simulate({"genetic(animal)": np.eye(4), "residual": np.eye(4)}, generations=1, sires=4, seed=1)
+    fit = reml.fit(study.formula, study.records, pedigree=study.pedigree, covariances=study.covariances)
+    engine = restore(fit, engine="spectral")[0].engine
+    loadings = np.array([[1], [2], [-1], [1.5]])
+
+    @jax.jit
+    def draw(factor):
+        truth = Covariances((factor,), (factor @ factor.T,), np.eye(4)[None] + 0.5, np.zeros(0))
+        return engine.simulate(jax.random.key(0), truth)
+
+    np.testing.assert_allclose(draw(loadings * (1 + 3e-15)), draw(loadings), atol=1e-5)
