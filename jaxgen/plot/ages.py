@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import jaxgen.covfun as covfun
 import jaxgen.reml as reml
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
 
     from jaxgen.covfun import CovarianceFunction, GradientDensity, PointGradient, Response
     from jaxgen.reml import Curves
+
+    ByAge = reml.Fit | reml.Bootstrap | Curves
+    WithFunction = ByAge | CovarianceFunction | covfun.MatrixFit
 
 POINTS = 61
 MOST_GENERATIONS = 5
@@ -32,7 +36,7 @@ class _Subject(NamedTuple):
         return np.linspace(*self.function.basis.domain, POINTS)
 
 
-def heritability(result: Any, ax: "Axes") -> None:
+def heritability(result: "ByAge", ax: "Axes") -> None:
     report = _curves(result)
     table = report.heritability(np.linspace(*report.axis.domain, POINTS)).dropna(subset="estimate")
     if table.empty:
@@ -42,7 +46,7 @@ def heritability(result: Any, ax: "Axes") -> None:
     style.name_axes(ax, report.axis.column, "Heritability", _pointwise("Heritability", table, report.level))
 
 
-def variances(result: Any, ax: "Axes", *, trait: str | None = None) -> None:
+def variances(result: "ByAge", ax: "Axes", *, trait: str | None = None) -> None:
     report = _curves(result)
     chosen = report.fit.traits[style.place_of(trait, report.fit.traits, "trait")]
     table = report.variances(np.linspace(*report.axis.domain, POINTS))
@@ -52,7 +56,7 @@ def variances(result: Any, ax: "Axes", *, trait: str | None = None) -> None:
     style.name_axes(ax, report.axis.column, f"Variance of {chosen}", _pointwise("Variances", table, report.level))
 
 
-def function_variances(result: Any, ax: "Axes") -> None:
+def function_variances(result: "WithFunction", ax: "Axes") -> None:
     subject = _subject(result, None)
     table = subject.function.variance(subject.ages, level=subject.level)
     entries = marks.bands_by_age(ax, table, table["trait"])
@@ -65,18 +69,18 @@ def function_variances(result: Any, ax: "Axes") -> None:
 
 
 def covariance(
-    result: Any, ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: style.Pair = None
+    result: "WithFunction", ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: style.Pair = None
 ) -> None:
     _surface(_subject(result, term), ax, trait, pair, "Covariance")
 
 
 def correlation(
-    result: Any, ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: style.Pair = None
+    result: "WithFunction", ax: "Axes", *, term: str | None = None, trait: str | None = None, pair: style.Pair = None
 ) -> None:
     _surface(_subject(result, term), ax, trait, pair, "Correlation")
 
 
-def scree(result: Any, ax: "Axes", *, term: str | None = None) -> None:
+def scree(result: "WithFunction", ax: "Axes", *, term: str | None = None) -> None:
     subject = _subject(result, term)
     table = subject.function.eigenvalues(level=subject.level)
     marks.scree(ax, table["estimate"], table["lower"], table["upper"])
@@ -85,7 +89,7 @@ def scree(result: Any, ax: "Axes", *, term: str | None = None) -> None:
 
 
 def eigenfunctions(
-    result: Any, ax: "Axes", *, term: str | None = None, trait: str | None = None, count: int = 3
+    result: "WithFunction", ax: "Axes", *, term: str | None = None, trait: str | None = None, count: int = 3
 ) -> None:
     subject = _subject(result, term)
     function = subject.function
@@ -104,7 +108,12 @@ def eigenfunctions(
 
 
 def predictions(
-    result: Any, ax: "Axes", *, ids: Sequence[object] | None = None, term: str | None = None, trait: str | None = None
+    result: "ByAge",
+    ax: "Axes",
+    *,
+    ids: Sequence[object] | None = None,
+    term: str | None = None,
+    trait: str | None = None,
 ) -> None:
     report = _curves(result, term)
     chosen = report.function.traits[style.place_of(trait, report.function.traits, "trait")]
@@ -139,7 +148,8 @@ def response(result: "Response", ax: "Axes", *, trait: str | None = None) -> Non
     style.name_axes(ax, "Age", f"Change in the mean of {result.traits[place]}", title)
 
 
-def selected(result: Any, ax: "Axes", *, trait: str | None = None) -> None:
+def selected(result: "Curves | covfun.MatrixFit", ax: "Axes", *, trait: str | None = None) -> None:
+    assert result.selection is not None
     response(result.selection, ax, trait=trait)
 
 
@@ -192,13 +202,13 @@ def _surface(subject: _Subject, ax: "Axes", trait: str | None, pair: style.Pair,
     style.name_axes(ax, x, y, subject.name)
 
 
-def _curves(result: Any, term: str | None = None) -> "Curves":
+def _curves(result: "ByAge", term: str | None = None) -> "Curves":
     if not isinstance(result, reml.Curves):
         return reml.curves(result, term=term)
     return result if term in (None, result.term) else reml.curves(result.fit, term=term)
 
 
-def _subject(result: Any, term: str | None) -> _Subject:
+def _subject(result: "WithFunction", term: str | None) -> _Subject:
     if isinstance(result, covfun.CovarianceFunction | covfun.MatrixFit):
         if term is not None:
             raise InputError("This result has one covariance function, so there is no term to choose.")
@@ -210,5 +220,5 @@ def _subject(result: Any, term: str | None) -> _Subject:
     return _Subject(report.functions[name], name, str(report.fit.components[name].age_column), report.level)
 
 
-def _pointwise(title: str, table: Any, level: float) -> str:
+def _pointwise(title: str, table: pd.DataFrame, level: float) -> str:
     return style.with_limits(title, table["lower"], level, "pointwise")

@@ -1,6 +1,6 @@
 """The covariance components of a REML fit or its bootstrap. A term that is a curve is drawn by age."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -11,14 +11,14 @@ from jaxgen.plot import ages, marks, style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxgen.reml import Bootstrap, Fit
+    from jaxgen.reml import Bootstrap, Curves, Fit
 
 MOST_NUMBERED = 10
 _ERRORS = {"covariance": "se", "eigenvalues": "eigenvalue_se", "eigenvectors": "eigenvector_se"}
 
 
-def fit_of(result: Any) -> "Fit":
-    return getattr(result, "fit", result)
+def fit_of(result: "Fit | Bootstrap | Curves") -> "Fit":
+    return cast("Fit", getattr(result, "fit", result))
 
 
 def variances(result: "Fit | Bootstrap", ax: "Axes", *, trait: str | None = None) -> None:
@@ -34,7 +34,7 @@ def variances(result: "Fit | Bootstrap", ax: "Axes", *, trait: str | None = None
             values[:, list(part.traits)] = own
             role = f": {part.labels[slot * len(part.traits)].rpartition(':')[2]}" if part.slots > 1 else ""
             series[name + role] = values[:, [fit.traits.index(one) for one in shown]]
-    stacked: Any = np.array(list(series.values()))
+    stacked = np.array(list(series.values()))
     if len(shown) == 1:
         marks.grouped_bars(ax, list(series), stacked.transpose(2, 1, 0))
     else:
@@ -52,7 +52,7 @@ def heritability(result: "Fit | Bootstrap", ax: "Axes") -> None:
         values = np.array([_normal(one.estimate, one.se) for one in found]).clip(0, 1).T
     else:
         values = np.array([(one.estimate, one.lower, one.upper) for one in found]).T
-    marks.grouped_bars(ax, list(result.heritability), [list(values)])
+    marks.grouped_bars(ax, list(result.heritability), values[None])
     ax.set_ylim(-0.02, 1.02)
     style.name_axes(ax, "Trait", "Heritability", _title("Heritability", result, values[1]))
 
@@ -95,7 +95,7 @@ def loadings(result: "Fit | Bootstrap", ax: "Axes", *, term: str | None = None, 
     if part.rank == 0:
         raise InputError(f"{name} has no variance, so it has no principal components.")
     shown = min(check_whole("The count", count, 1), part.rank)
-    values: Any = np.array(_limits(result, name, "eigenvectors")).clip(-1, 1).transpose(2, 0, 1)[:shown]
+    values = np.array(_limits(result, name, "eigenvectors")).clip(-1, 1).transpose(2, 0, 1)[:shown]
     names = [f"PC{j + 1} ({part.eigenvalues[j] / part.eigenvalues.sum():.0%})" for j in range(shown)]
     style.legend(ax, list(zip(marks.grouped_bars(ax, part.labels, values), names, strict=True)))
     marks.zero_line(ax)
@@ -113,7 +113,7 @@ def _follows_age(fit: "Fit") -> bool:
     return fit.variance_curve is not None or any(part.basis for part in fit.components.values())
 
 
-def _limits(result: Any, term: str, quantity: str) -> tuple[np.ndarray, ...]:
+def _limits(result: "Fit | Bootstrap", term: str, quantity: str) -> tuple[np.ndarray, ...]:
     if fit_of(result) is result:
         part = result.components[term]
         return _normal(getattr(part, quantity), getattr(part, _ERRORS[quantity]))
@@ -121,11 +121,11 @@ def _limits(result: Any, term: str, quantity: str) -> tuple[np.ndarray, ...]:
     return interval.estimate, interval.lower, interval.upper
 
 
-def _normal(estimate: Any, se: Any) -> tuple[Any, ...]:
+def _normal(estimate: np.ndarray, se: np.ndarray) -> tuple[np.ndarray, ...]:
     return estimate, estimate - style.Z * se, estimate + style.Z * se
 
 
-def _title(title: str, result: Any, limits: Any) -> str:
+def _title(title: str, result: "Fit | Bootstrap", limits: np.ndarray) -> str:
     method = getattr(result, "method", "delta")
     how = {"delta": "delta-method", "refit": "bootstrap", "normal": "normal-draw"}[method]
     return style.with_limits(title, limits, getattr(result, "level", style.LEVEL), how)

@@ -1,6 +1,6 @@
 """How firmly the data hold an estimate or a model: bootstrap distributions, profiles and AIC."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import chdtri
@@ -12,7 +12,9 @@ from jaxgen.plot.components import term_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxgen.reml import Bootstrap, Profile, RankChoice
+    from jaxgen.alleles.locus.comparison import ModelComparison
+    from jaxgen.reml import Bootstrap, Comparison, Profile, RankChoice
+    from jaxgen.reml.resampling.intervals import Function
 
 _QUANTITIES = ("heritability", "variance", "covariance", "correlation", "eigenvalue")
 
@@ -21,7 +23,7 @@ def distribution(
     result: "Bootstrap",
     ax: "Axes",
     *,
-    quantity: Any = None,
+    quantity: "str | Function | None" = None,
     term: str | None = None,
     trait: str | None = None,
     pair: style.Pair = None,
@@ -63,7 +65,7 @@ def rank_aic(result: "RankChoice", ax: "Axes") -> None:
     _aic(ax, names, table["aic"].to_numpy(), result.compare.capitalize(), f"The {result.compare} of {result.term}")
 
 
-def models(result: Any, ax: "Axes") -> None:
+def models(result: "Comparison | ModelComparison", ax: "Axes") -> None:
     table = result.table().reset_index()
     names = list(table["formula" if "formula" in table else "model" if "model" in table else "index"])
     if "formula" in table:

@@ -47,7 +47,7 @@ def manhattan(result: "Scan", ax: "Axes") -> None:
         entries.append((hits, f"q < {FALSE_DISCOVERIES:g}"))
     style.legend(ax, entries)
     if len(groups) > 1:
-        style.name_ticks(ax.xaxis, names, middles)
+        style.name_ticks(ax.xaxis, names, np.array(middles))
     ax.set_ylim(0, 1.15 * ax.get_ylim()[1])
     across = "Chromosome" if len(groups) > 1 else f"Position on {names[0]}" if placed.any() else "Locus, by name"
     thinned = f"; the strongest and a sample, {len(table):,} in all, are drawn" * (len(table) < result.tested)

@@ -1,7 +1,7 @@
 """The shapes that several pictures share: bands, bars, grids, histograms and quantile plots."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,17 @@ from jaxgen.plot.style import BLUE, GREY, RED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.container import BarContainer
     from matplotlib.lines import Line2D
 
+Limit = ArrayLike | None
 MOST_AS_VECTORS = 3000  # More points than this make a PDF slow to open.
 
 
-def band(ax: "Axes", x: ArrayLike, estimate: ArrayLike, lower: Any, upper: Any, number: int = 0) -> "Line2D":
+def band(ax: "Axes", x: ArrayLike, estimate: ArrayLike, lower: Limit, upper: Limit, number: int = 0) -> "Line2D":
     """Draw the line of series `number`, over its limits where it has them."""
-    if lower is not None:
+    if lower is not None and upper is not None:
         ax.fill_between(x, lower, upper, color=style.colour(number), alpha=0.18, linewidth=0)
     return ax.plot(x, estimate, color=style.colour(number), linestyle=style.dashes(number))[0]
 
@@ -33,16 +36,20 @@ def bands_by_age(ax: "Axes", table: pd.DataFrame, names: ArrayLike) -> style.Ent
     ]
 
 
-def bars(ax: "Axes", x: Any, estimate: Any, lower: Any, upper: Any, number: int = 0) -> "Line2D":
+def bars(
+    ax: "Axes", x: ArrayLike, estimate: ArrayLike, lower: ArrayLike, upper: ArrayLike, number: int = 0
+) -> "Line2D":
     """Draw points with their limits. A percentile interval need not hold its estimate, so `errorbar` will not do."""
     # One broken line and not `vlines`, which a legend does not keep clear of.
-    ends = np.column_stack([lower, upper, np.full(len(x), np.nan)])
+    ends = np.column_stack([lower, upper, np.full(np.size(x), np.nan)])
     ax.plot(np.repeat(np.asarray(x), 3), ends.ravel(), color=style.colour(number), linewidth=1.3)
     return ax.plot(x, estimate, style.marker(number), color=style.colour(number), markersize=5)[0]
 
 
-def grouped_bars(ax: "Axes", names: Sequence[object], series: Sequence[Sequence[Any]]) -> list[Any]:
-    """Draw each of `series`, an (estimate, lower, upper), side by side above the `names`."""
+def grouped_bars(
+    ax: "Axes", names: Sequence[object], series: Sequence[Sequence[ArrayLike]] | np.ndarray
+) -> list["Line2D"]:
+    """Draw `series` (count, 3, names), each an estimate and its two limits, side by side above the `names`."""
     shifts = (np.arange(len(series)) - (len(series) - 1) / 2) * min(0.15, 0.7 / len(series))
     drawn = [
         bars(ax, np.arange(len(names)) + shifts[number], estimate, lower, upper, number)
@@ -53,7 +60,7 @@ def grouped_bars(ax: "Axes", names: Sequence[object], series: Sequence[Sequence[
     return drawn
 
 
-def ranked_bars(ax: "Axes", names: Sequence[object], values: ArrayLike, longest: int = 40) -> Any:
+def ranked_bars(ax: "Axes", names: Sequence[object], values: ArrayLike, longest: int = 40) -> "BarContainer":
     """Draw horizontal bars, the first at the top."""
     drawn = ax.barh(np.arange(len(names)), values, color=np.where(np.asarray(values) < 0, RED, BLUE), height=0.65)
     style.name_ticks(ax.yaxis, names, longest=longest)
@@ -66,8 +73,8 @@ def zero_line(ax: "Axes") -> None:
     ax.axhline(0, color=GREY, linewidth=0.6, zorder=0)
 
 
-def dots(ax: "Axes", x: Any, y: Any, colour: str = BLUE, alpha: float = 0.6) -> "Line2D":
-    many = len(x) > MOST_AS_VECTORS
+def dots(ax: "Axes", x: ArrayLike, y: ArrayLike, colour: str = BLUE, alpha: float = 0.6) -> "Line2D":
+    many = np.size(x) > MOST_AS_VECTORS
     return ax.plot(x, y, "o", markersize=2.5 if many else 4, color=colour, alpha=alpha, mew=0, rasterized=many)[0]
 
 
@@ -107,5 +114,5 @@ def quantiles(ax: "Axes", expected: np.ndarray, observed: np.ndarray) -> None:
     ax.plot(ends, ends, color="black", linewidth=0.8)
 
 
-def colour_bar(ax: "Axes", drawn: Any, label: str) -> None:
+def colour_bar(ax: "Axes", drawn: "ScalarMappable", label: str) -> None:
     ax.figure.colorbar(drawn, ax=ax).set_label(style.literal(label), usetex=False)

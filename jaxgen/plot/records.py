@@ -1,6 +1,6 @@
 """Checks on the data behind a fit: residuals, influence and inbreeding."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,17 +14,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxgen.relatives import PedigreeSummary
-    from jaxgen.reml import Influence
+    from jaxgen.reml import Bootstrap, Fit, Influence
 
 
-def residuals(result: Any, ax: "Axes", *, trait: str | None = None) -> None:
+def residuals(result: "Fit | Bootstrap", ax: "Axes", *, trait: str | None = None) -> None:
     name, table = _residuals(result, trait)
     marks.dots(ax, table["fitted"], table["residual"])
     marks.zero_line(ax)
     style.name_axes(ax, f"Fitted {name}, with predicted random effects", "Residual", f"{len(table):,} residuals")
 
 
-def residual_qq(result: Any, ax: "Axes", *, trait: str | None = None) -> None:
+def residual_qq(result: "Fit | Bootstrap", ax: "Axes", *, trait: str | None = None) -> None:
     name, table = _residuals(result, trait)
     values = np.sort(table["residual"])
     marks.quantiles(ax, ndtri((np.arange(len(values)) + 0.5) / len(values)), values / (values.std() or 1))
@@ -57,7 +57,7 @@ def inbreeding(result: "PedigreeSummary", ax: "Axes") -> None:
     style.name_axes(ax, "Generation", "Inbreeding coefficient", f"{len(result.ids):,} individuals")
 
 
-def _residuals(result: Any, trait: str | None) -> tuple[str, pd.DataFrame]:
+def _residuals(result: "Fit | Bootstrap", trait: str | None) -> tuple[str, pd.DataFrame]:
     fit = fit_of(result)
     name = fit.traits[style.place_of(trait, fit.traits, "trait")]
     table = fit.residuals()

@@ -9,7 +9,9 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, printable, quoted
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import XAxis, YAxis
 
 # Okabe & Ito (2008), without the yellow that fades on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -20,7 +22,7 @@ LEVEL, Z = 0.95, 1.959964
 MOST_TICKS, MOST_IN_LEGEND = 30, 14
 
 Pair = Sequence[str] | None  # the names of two things to draw, if chosen
-Entries = list[tuple[Any, object]]  # a legend's artists and their names
+Entries = list[tuple["Artist", object]]  # a legend's artists and their names
 
 
 def colour(number: int) -> str:
@@ -51,7 +53,9 @@ def name_axes(ax: "Axes", x: str, y: str, title: str) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def name_ticks(axis: Any, names: Sequence[object], places: Any = None, longest: int = 40) -> None:
+def name_ticks(
+    axis: "XAxis | YAxis", names: Sequence[object], places: np.ndarray | None = None, longest: int = 40
+) -> None:
     step = -(-len(names) // MOST_TICKS)
     labels = [literal(name, longest) for name in names][::step]
     style: dict[str, Any] = {"fontsize": "x-small"} if len(labels) > 15 else {}
@@ -76,7 +80,7 @@ def legend(ax: "Axes", entries: Entries) -> None:
         text.set(text=literal(name), usetex=False)
 
 
-def with_limits(title: str, limits: Any, level: float, how: str = "") -> str:
+def with_limits(title: str, limits: object, level: float, how: str = "") -> str:
     """Say in a title what the bars or bands are, if there are any."""
     known = limits is not None and np.isfinite(np.asarray(limits, float)).any()
     return f"{title}, with {100 * level:g}% {how + ' ' if how else ''}limits" if known else title
@@ -92,7 +96,7 @@ def place_of(name: object, names: Sequence[str], what: str) -> int:
     raise InputError(f"There is no {what} {quoted(name)}. Choose from {listed(names, 40)}.")
 
 
-def two_of(pair: Any, what: str) -> tuple[Any, Any]:
+def two_of(pair: Pair, what: str) -> tuple[str, str]:
     if not isinstance(pair, tuple | list) or len(pair) != 2 or pair[0] == pair[1]:
         raise InputError(f"A pair is the names of two different {what}, not {quoted(pair)}.")
     return pair[0], pair[1]

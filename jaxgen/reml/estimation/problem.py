@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxgen.core.limits import check_limit
 from jaxgen.core.types import Leaf
 from jaxgen.reml.covariance.parameters import Parameters
 from jaxgen.reml.covariance.structures import FactorAnalytic, Factored, HeldCovariance, Structure, UserStructure
+from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.choice import PreparedEngine, build_engine
 from jaxgen.reml.estimation.blocks import CovarianceBlock, make_blocks
 from jaxgen.reml.estimation.moment_estimates import MomentEstimates, constant_function, moment_estimates
@@ -42,7 +43,7 @@ class RemlProblem:
     structures: Mapping[str, Structure]
 
     @cached_property
-    def engine(self) -> Any:
+    def engine(self) -> Engine:
         return jax.device_put(self.prepared.engine)
 
     @cached_property

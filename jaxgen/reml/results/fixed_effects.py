@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc
 
+from jaxgen.reml.engines.equations import Equations
 from jaxgen.reml.estimation.problem import RemlProblem
 from jaxgen.reml.estimation.search import Optimum, evaluate_at
 from jaxgen.reml.results.component import FixedEffects, WaldTest
@@ -54,11 +55,11 @@ def fixed_effects(problem: RemlProblem, optimum: Optimum) -> FixedEffects:
 def _rise_without(problem: RemlProblem, optimum: Optimum, columns: np.ndarray, trait: int) -> float:
     """Return the rise in y'Py when these effects are zero: the Wald statistic, with no large covariance to invert."""
     layout, engine = problem.prepared.layout, problem.engine
-    assert layout is not None
+    assert layout is not None and isinstance(engine, Equations)
     node, within = np.divmod(layout.fixed_equations(columns, trait), layout.ordering.tile)
     ridge, records = np.array(engine.ridge), problem.moments.residuals.copy()
     ridge[layout.ordering.place[node], within] = FIXED_AT_ZERO
     records[:, trait] += problem.model.fixed.matrix[:, columns] @ problem.moments.fixed[columns, trait]
-    objective = replace(optimum.objective, engine=replace(engine, ridge=ridge))
+    objective = replace(optimum.objective, engine=replace(engine, ridge=ridge))  # type: ignore[arg-type]
     without = evaluate_at(problem, objective, optimum.theta, engine.arrange(records)).details.fixed.quadratic
     return max(0.0, float(without) - float(optimum.details.fixed.quadratic))  # type: ignore[arg-type]

@@ -13,11 +13,13 @@ import pandas as pd
 
 from jaxgen.core.compiling import host_jit
 from jaxgen.core.precision import in_float64
+from jaxgen.core.types import PyTree
 from jaxgen.numerics.sparse.sweep import take
 from jaxgen.reml.covariance.parameters import Covariances
+from jaxgen.reml.engines import equations, marginal
+from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.choice import PreparedEngine, build_engine
 from jaxgen.reml.engines.design import row_weights
-from jaxgen.reml.engines.equations import Equations
 from jaxgen.reml.estimation.blocks import residual_names
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.model import Model, RandomTerm
@@ -107,10 +109,10 @@ def _covariances(fit: "Fit", model: Model) -> Covariances:
 
 
 @host_jit
-def _factorise(engine: Any, covariances: Covariances, y: jax.Array) -> Any:
+def _factorise(engine: Engine, covariances: Covariances, y: jax.Array) -> PyTree:
     """Keep only what predictions read, so that the rest is freed or never computed."""
     state = engine.factorise(covariances, y)
-    if isinstance(engine, Equations):
+    if isinstance(engine, equations.Equations):
         return state._replace(white=None, rows=None, factor=None, errors=None)
     return state._replace(sensitivity=None)
 
@@ -122,7 +124,7 @@ _take = host_jit(take)
 def _from_equations(
     fit: "Fit",
     prepared: PreparedEngine,
-    state: Any,
+    state: equations.State,
     index: int,
     term: RandomTerm,
     factor: np.ndarray,
@@ -161,7 +163,7 @@ def _group_effects(
 
 
 def _from_covariance(
-    engine: Any, state: Any, term: RandomTerm, covariance: np.ndarray, records: np.ndarray
+    engine: Engine, state: marginal.State, term: RandomTerm, covariance: np.ndarray, records: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """With B = Cov(y, u), the prediction is B'Py and its error covariance is Var(u) - B'PB. A few levels at a time."""
     (n, k), order, count = records.shape, len(covariance), len(term.ids)
