@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, printable, quoted
+from jaxgen.inference.intervals import normal_quantile
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -18,7 +19,8 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 BLUE, RED, GREEN = COLOURS[:3]
 GREY = "#666666"
 RISING, DIVERGING = "viridis", "RdBu_r"
-LEVEL, Z = 0.95, 1.959964
+LEVEL = 0.95
+Z = normal_quantile(LEVEL)
 MOST_TICKS, MOST_IN_LEGEND = 30, 14
 
 Pair = Sequence[str] | None  # the names of two things to draw, if chosen
