@@ -32,8 +32,8 @@ BLOCK = 2**16
 class Checkpoint:
     """The checkpoint of the job with these `inputs`. Opening makes it, or checks that it is this job's."""
 
-    def __init__(self, path: FilePath, inputs: PyTree, paired: bool = False) -> None:
-        self.path, self._paired = Path(path), paired
+    def __init__(self, path: FilePath, inputs: PyTree, may_redraw: bool = False) -> None:
+        self.path, self._may_redraw = Path(path), may_redraw
         exact, sketches = _fingerprint(inputs)
         job = self.path / "job.json"
         try:
@@ -66,7 +66,7 @@ class Checkpoint:
 
     def not_repeated(self) -> None:
         """Act on a saved batch that came out differently. The first release let rounding pick some draws."""
-        if self._repeatable or self._paired:
+        if self._repeatable or not self._may_redraw:
             raise self.other_job()
         warnings.warn(
             f"The checkpoint {self.path} is from an earlier jaxgen, which drew other replicates from this seed. They "

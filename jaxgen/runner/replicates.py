@@ -103,7 +103,8 @@ def _run(
         if value is not None:
             check_whole(what, value, 1, 2**32)
     count = len(jax.tree.leaves(job.items)[0])
-    saved = None if checkpoint is None else Checkpoint(checkpoint, identity, paired)
+    may_redraw = isinstance(job.function, _WithKey) and not paired
+    saved = None if checkpoint is None else Checkpoint(checkpoint, identity, may_redraw)
     cluster.require_same_job(f"{job.label} {count} {[np.shape(leaf) for leaf in jax.tree.leaves(job.args)]}")
     chunks = Chunks(job.function, job.items, job.args, plan_chunks(bytes_each, batch))
     shapes, structure = jax.tree.flatten(chunks.start(0, 0))  # An empty chunk compiles, and shows the shapes.

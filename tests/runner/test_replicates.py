@@ -156,20 +156,32 @@ def test_a_checkpoint_of_another_job_is_refused_and_kept(tmp_path):
     run(checkpoint=tmp_path, args=(np.nextafter(0.1, 1).item(),))  # Another machine's rounding is the same job.
 
 
+def as_first_release(folder):
+    job = json.loads((folder / "job.json").read_text())
+    del job["repeatable"]
+    (folder / "job.json").write_text(json.dumps(job))
+
+
 def test_other_draws_of_the_first_release_are_kept_unless_they_are_paired(tmp_path):
     def shifted(key, step):
         return jax.tree.map(lambda leaf: leaf + (leaf.dtype == float), walk(key, step))
 
     then = run_replicates(shifted, 60, seed=5, args=(0.1,), checkpoint=tmp_path)
-    job = json.loads((tmp_path / "job.json").read_text())
-    del job["repeatable"]
-    (tmp_path / "job.json").write_text(json.dumps(job))
+    as_first_release(tmp_path)
     for options in ({"paired": True}, {"seed": 6}, {"args": (0.1001,)}):
         with pytest.raises(InputError, match="another job"):
             run(checkpoint=tmp_path, **options)
     with pytest.warns(UserWarning, match="earlier jaxgen"):
         resumed = run(checkpoint=tmp_path)
     assert_same(resumed, jax.tree.map(lambda old, new: np.concatenate([old, new[60:]]), then, run()))
+
+
+def test_a_first_release_checkpoint_without_draws_must_repeat(tmp_path):
+    items = np.linspace(1, 2, 50)
+    run_batched(jnp.sqrt, items, checkpoint=tmp_path)
+    as_first_release(tmp_path)
+    with pytest.raises(InputError, match="another job"):
+        run_batched(jnp.log, items, checkpoint=tmp_path)
 
 
 def test_one_changed_item_makes_another_job(tmp_path):
