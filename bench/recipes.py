@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxgen import reml
 
@@ -78,3 +79,35 @@ def deep_with_herds(animals: int, generations: int, *, seed: int = 1) -> tuple[p
     herds = animals // generations // 25
     records["herd_year"] = records["generation"].astype(int) * herds + rng.integers(herds, size=len(records))
     return records, study.pedigree
+
+
+def herd_book(
+    animals: int, genetic: ArrayLike, residual: ArrayLike, *, missing: float = 0.0, seed: int = 1
+) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
+    """Return records, a pedigree and the true breeding values of a deep herd book, for these covariances.
+
+    There are 25 generations. Dams stay in their herd, and a herd-year has about 25 animals. A sire has 20 offspring in
+    any herds. Parents come from the last two generations. Inbreeding, about a thousandth, is left out of the truth.
+    """
+    rng, size = np.random.default_rng(seed), animals // 25
+    herds, count = max(1, size // 25), 25 * size
+    values, vectors = np.linalg.eigh(np.atleast_2d(genetic))
+    merit = rng.normal(size=(count, len(values))) @ (vectors * np.sqrt(np.maximum(values, 0))).T
+    parents, herd = np.full((count, 2), -1), rng.integers(herds, size=count)
+    for first in range(size, count, size):
+        born, oldest = slice(first, first + size), max(0, first - 2 * size)
+        males, females = (np.arange(oldest + (oldest + sex) % 2, first, 2) for sex in (0, 1))
+        sires = rng.choice(males, max(1, size // 20), replace=False)
+        parents[born] = np.c_[rng.choice(sires, size), rng.choice(females, size)]
+        herd[born] = herd[parents[born, 1]]
+        merit[born] = merit[parents[born]].mean(1) + merit[born] * 0.5**0.5
+    herd_year = herd + herds * (np.arange(count) // size)
+    values = merit + rng.normal(size=(25 * herds, len(values)))[herd_year]
+    values += rng.normal(size=merit.shape) @ np.linalg.cholesky(np.atleast_2d(residual)).T
+    unseen = rng.random(values.shape) < missing
+    unseen[np.arange(count), rng.integers(values.shape[1], size=count)] = False
+    ids = np.arange(1, count + 1)
+    records = {"animal": ids, "herd_year": herd_year}
+    records |= {f"y{trait + 1}": own for trait, own in enumerate(np.where(unseen, np.nan, values).round(5).T)}
+    pedigree = {"id": ids, "sire": parents[:, 0] + 1, "dam": parents[:, 1] + 1}
+    return pd.DataFrame(records), pd.DataFrame(pedigree), merit
