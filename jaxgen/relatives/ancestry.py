@@ -9,6 +9,8 @@ import scipy.sparse as sp
 def count_generations(sire: np.ndarray, dam: np.ndarray) -> np.ndarray:
     """Return 0 for a founder, else 1 + the parents' larger; -1 in or below a loop. Any order of rows will do."""
     size = len(sire)
+    if (generation := _count_in_order(sire, dam)) is not None:
+        return generation
     parent, child = np.concatenate([sire, dam]), np.tile(np.arange(size), 2)
     parent, child = parent[parent >= 0], child[parent >= 0]
     offspring = sp.csr_array((np.ones(len(child), np.int8), (parent, child)), (size, size))
@@ -25,6 +27,18 @@ def count_generations(sire: np.ndarray, dam: np.ndarray) -> np.ndarray:
         waiting[reached] -= times
         ready, step = reached[waiting[reached] == 0], step + 1
     return generation
+
+
+def _count_in_order(sire: np.ndarray, dam: np.ndarray) -> np.ndarray | None:
+    """Count by runs of rows whose parents all come before the run. Give up unless the runs are long."""
+    latest, generation = np.maximum.accumulate(np.maximum(sire, dam)), np.full(len(sire) + 1, -1)
+    start = 0
+    for _ in range(20 + len(sire) // 200):
+        if (stop := int(latest.searchsorted(latest.dtype.type(start)))) <= start:
+            break
+        generation[start:stop] = 1 + np.maximum(generation[sire[start:stop]], generation[dam[start:stop]])
+        start = stop
+    return generation[:-1] if start == len(sire) else None
 
 
 def find_loop(sire: np.ndarray, dam: np.ndarray, generation: np.ndarray) -> list[int]:
@@ -79,7 +93,7 @@ def parent_means(sire: np.ndarray, dam: np.ndarray, columns: int) -> sp.csr_arra
     """Return the matrix whose row i has 1/2 at each known parent of i. A selfed parent is stored twice."""
     parents = np.stack([sire, dam], axis=1)
     known = parents >= 0
-    starts = np.concatenate([[0], np.cumsum(known.sum(axis=1))])
+    starts = np.concatenate([[0], np.cumsum(known)[1::2]])
     return sp.csr_array((np.full(starts[-1], 0.5), parents[known], starts), (len(sire), columns))
 
 
@@ -88,10 +102,13 @@ class GeneFlow:
 
     def __init__(self, sire: np.ndarray, dam: np.ndarray, layers: list[np.ndarray]) -> None:
         self._steps = []
+        place = np.empty(len(sire), int)
         for layer in layers[1:]:
             means = parent_means(sire[layer], dam[layer], len(sire))
-            parents, local = np.unique(means.indices, return_inverse=True)
-            back = sp.csc_array((means.data, local, means.indptr), (len(parents), len(layer))).tocsr()
+            parents = np.sort(means.indices)
+            parents = parents[np.diff(parents, prepend=-1) > 0]
+            place[parents] = np.arange(len(parents))
+            back = sp.csc_array((means.data, place[means.indices], means.indptr), (len(parents), len(layer))).tocsr()
             is_run = layer[-1] - layer[0] + 1 == len(layer)
             self._steps.append((slice(layer[0], layer[-1] + 1) if is_run else layer, means, parents, back))
 

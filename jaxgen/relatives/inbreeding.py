@@ -19,7 +19,7 @@ _MOST_SELFING = 20  # F is then 1 to six places. At exactly 1 a hybrid has no va
 
 
 @dataclass(frozen=True, eq=False)
-class _Parents:
+class Parents:
     """Everyone who has offspring, sorted by generation, and the matings among them."""
 
     sire: np.ndarray
@@ -29,6 +29,9 @@ class _Parents:
     matings: list[tuple[np.ndarray, np.ndarray]]  # of each generation after the first, where both are known
     inbreeding: np.ndarray  # filled in as generations finish; a spare last cell holds -1 for an unknown parent
     gained: np.ndarray  # the part of `inbreeding` that generations of selfing added
+    members: np.ndarray  # each one's place in the whole pedigree
+    offspring: list[tuple[np.ndarray, np.ndarray]]  # beside `matings`: places in the whole pedigree, and their mating
+    lost: np.ndarray  # (N,) the share of heterozygosity that each individual's own generations of selfing took
 
     def generation(self, g: int) -> slice:
         return slice(self.starts[g], self.starts[g + 1])
@@ -50,6 +53,9 @@ class _Parents:
         candidates = np.concatenate([live, np.arange(self.starts[g], self.starts[g + 1])])
         return candidates[self.last_kept[candidates] > g]
 
+    def flow(self) -> GeneFlow:
+        return GeneFlow(self.sire, self.dam, [np.arange(lo, hi) for lo, hi in pairwise(self.starts[:-1])])
+
     def mendelian(self, who: slice | np.ndarray) -> np.ndarray:
         return 0.5 - (self.inbreeding[self.sire[who]] + self.inbreeding[self.dam[who]]) / 4 + self.gained[who]
 
@@ -68,11 +74,13 @@ def inbreeding_with_selfing(
 
     A line that was selfed k times after a cross with inbreeding F0 has F = 1 - (1 - F0) / 2^k.
     """
-    size = len(sire)
+    parents = find_parents(sire, dam, layers, selfing)
+    return pass_down(parents, METHODS[method or cheapest_method(parents)[0]](parents))
+
+
+def find_parents(sire: np.ndarray, dam: np.ndarray, layers: list[np.ndarray], selfing: np.ndarray | None) -> Parents:
+    size, layers = len(sire), layers or [np.zeros(0, int)]
     lost = np.zeros(size) if selfing is None else heterozygosity_lost(selfing)
-    coefficients, gained = lost.copy(), lost.copy()
-    if len(layers) < 2:
-        return coefficients, gained
     is_parent, last_kept = np.zeros(size + 1, bool), np.zeros(size + 1, int)
     is_parent[sire] = is_parent[dam] = True
     breeders = [layer[is_parent[layer]] for layer in layers]
@@ -83,7 +91,7 @@ def inbreeding_with_selfing(
     place = renumber(size, order)
     bred = [layer[(sire[layer] >= 0) & (dam[layer] >= 0)] for layer in layers[1:]]
     pairs = [np.unique(place[sire[who]] * len(order) + place[dam[who]], return_inverse=True) for who in bred]
-    parents = _Parents(
+    return Parents(
         sire=place[sire[order]],
         dam=place[dam[order]],
         starts=np.cumsum([0, *map(len, breeders)]),
@@ -91,13 +99,20 @@ def inbreeding_with_selfing(
         matings=[np.divmod(codes, len(order)) for codes, _ in pairs],
         inbreeding=np.append(lost[order], -1.0),
         gained=lost[order],
+        members=order,
+        offspring=[(who, mating) for who, (_, mating) in zip(bred, pairs, strict=True)],
+        lost=lost,
     )
-    for g, related in enumerate(METHODS[method or _cheapest(parents)](parents), start=1):
-        born, of_cross = bred[g - 1], related[pairs[g - 1][1]] / 2
+
+
+def pass_down(parents: Parents, relationships: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return everyone's F and its part from selfing, given the relationship of each generation's mates in turn."""
+    coefficients, gained = parents.lost.copy(), parents.lost.copy()
+    for g, (born, mating) in enumerate(parents.offspring, start=1):
+        of_cross, own = next(relationships)[mating] / 2, parents.generation(g)
         gained[born] *= 1 - of_cross
         coefficients[born] = of_cross + gained[born]
-        parents.inbreeding[parents.generation(g)] = coefficients[breeders[g]]
-        parents.gained[parents.generation(g)] = gained[breeders[g]]
+        parents.inbreeding[own], parents.gained[own] = coefficients[parents.members[own]], gained[parents.members[own]]
     return coefficients, gained
 
 
@@ -106,16 +121,16 @@ def heterozygosity_lost(selfing: np.ndarray) -> np.ndarray:
     return 1 - 0.5 ** np.minimum(selfing, _MOST_SELFING)
 
 
-def _cheapest(parents: _Parents) -> str:
-    """Estimate each method's work in nanoseconds; the constants need only be right to a small factor."""
+def cheapest_method(parents: Parents, room: float | None = None) -> tuple[str, float]:
+    """Return a key of `METHODS` that fits in `room` bytes, and its work in nanoseconds, right to a small factor."""
     generations, starts = len(parents.matings), parents.starts
     kept = parents.is_kept
     retired = np.cumsum(np.bincount(parents.last_kept[kept], minlength=generations + 1))
     window = (np.cumsum(np.append(0, kept))[starts[1:]] - retired).astype(float)
     window_cost = 3 * (window**2).sum() + 3e5 * generations
     if window_cost < 2e7:
-        return "window"
-    room = max(2**28, available_memory() // 3)
+        return "window", window_cost
+    room = room or max(2**28, available_memory() // 3)
     costs = {"indirect": 0.0} | ({"window": window_cost} if 16 * window.max() ** 2 < room else {})
     ancestors = np.zeros(len(parents.sire) + 1)  # an upper bound, each counting itself
     merged = 0.0
@@ -127,10 +142,10 @@ def _cheapest(parents: _Parents) -> str:
         costs["indirect"] += 6.0 * columns * starts[g + 1] + 3e4 * (g + 1) * (1 + columns / _width(parents))
     if 24 * ancestors[:-1][kept].sum() < room:
         costs["lists"] = 8 * merged + 2e6 * generations
-    return min(costs, key=costs.__getitem__)
+    return min(costs.items(), key=lambda method: method[1])
 
 
-def _by_window(parents: _Parents) -> Iterator[np.ndarray]:
+def _by_window(parents: Parents) -> Iterator[np.ndarray]:
     """The tabular method, over only those parents who are still needed. For deep, narrow pedigrees."""
     live, place = np.zeros(0, int), np.full(len(parents.sire) + 1, -1)
     related = np.zeros((1, 1))  # The last row and column are zero, for an unknown parent.
@@ -156,7 +171,7 @@ def _by_window(parents: _Parents) -> Iterator[np.ndarray]:
         np.fill_diagonal(related[:-1, :-1], 1 + parents.inbreeding[live])
 
 
-def _by_ancestor_lists(parents: _Parents) -> Iterator[np.ndarray]:
+def _by_ancestor_lists(parents: Parents) -> Iterator[np.ndarray]:
     """Sparse rows of T sqrt(d), whose inner products are relationships (Meuwissen and Luo 1992). For shallow ones."""
     size = len(parents.sire)
     rows = sp.csr_array((1, size))  # The last row is empty, for an unknown parent.
@@ -207,10 +222,10 @@ def _runs(group: np.ndarray, lengths: np.ndarray) -> list[slice]:
     return [slice(lo, hi) for lo, hi in pairwise([*np.flatnonzero(np.diff(block, prepend=-1)), len(block)])]
 
 
-def _by_indirect_method(parents: _Parents) -> Iterator[np.ndarray]:
+def _by_indirect_method(parents: Parents) -> Iterator[np.ndarray]:
     """Columns of A for a block of sires at a time (Colleau 2002). Its memory is linear for any pedigree."""
     size, width = len(parents.sire), _width(parents)
-    flow = GeneFlow(parents.sire, parents.dam, [np.arange(lo, hi) for lo, hi in pairwise(parents.starts[:-1])])
+    flow = parents.flow()
     for g, mates in enumerate(parents.matings):
         fewer, others = sorted(mates, key=_distinct)
         chosen, column = np.unique(fewer, return_inverse=True)
@@ -231,11 +246,11 @@ def _distinct(who: np.ndarray) -> int:
     return int(np.count_nonzero(np.bincount(who - who.min()))) if len(who) else 0
 
 
-def _width(parents: _Parents) -> int:
+def _width(parents: Parents) -> int:
     return max(16, _BLOCK_ENTRIES // len(parents.sire))
 
 
-METHODS: dict[str, Callable[[_Parents], Iterator[np.ndarray]]] = {
+METHODS: dict[str, Callable[[Parents], Iterator[np.ndarray]]] = {
     "window": _by_window,
     "lists": _by_ancestor_lists,
     "indirect": _by_indirect_method,

@@ -1,6 +1,7 @@
 """A checked pedigree: complete, free of loops, and sorted with parents first."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -59,6 +60,11 @@ class Pedigree:
             np.pad(dam, (0, len(sons)), constant_values=-1),
             None if self.selfing is None else np.pad(self.selfing, (0, len(sons))),
         )
+
+    @cached_property
+    def model_relationship(self) -> PedigreeRelationship:
+        """A for mixed models, which may estimate inbreeding. It is kept, so that all models of a run share the work."""
+        return replace(self.relationship(), may_estimate=True)
 
     def inverse(self) -> sp.csr_array:
         """Return the sparse inverse of A among `ids`."""

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from jaxgen.core.limits import check_memory
 from jaxgen.relatives import ancestry
 from jaxgen.relatives.definite import inverse_and_logdet, is_singular
+from jaxgen.relatives.estimated_inbreeding import Accuracy, affordable_inbreeding
 from jaxgen.relatives.inbreeding import inbreeding_with_selfing
 
 RIDGE = 1e-8  # of the mean diagonal, added to a singular matrix before it is inverted
@@ -26,6 +27,7 @@ class PedigreeRelationship:
     sire: np.ndarray  # (N,) -1 is unknown
     dam: np.ndarray  # (N,)
     selfing: np.ndarray | None = None  # (N,) generations of selfing since the cross of sire and dam
+    may_estimate: bool = False  # whether inbreeding is estimated where exact coefficients would be slow
 
     singular = False
 
@@ -44,8 +46,15 @@ class PedigreeRelationship:
         return ancestry.split_generations(self.generation)
 
     @cached_property
-    def _inbreeding_and_gain(self) -> tuple[np.ndarray, np.ndarray]:
-        return inbreeding_with_selfing(self.sire, self.dam, self.layers, self.selfing)
+    def _inbreeding_and_gain(self) -> tuple[np.ndarray, np.ndarray, Accuracy | None]:
+        if self.may_estimate:
+            return affordable_inbreeding(self.sire, self.dam, self.layers, self.selfing)
+        return *inbreeding_with_selfing(self.sire, self.dam, self.layers, self.selfing), None
+
+    @property
+    def inbreeding_accuracy(self) -> Accuracy | None:
+        """None if inbreeding is exact."""
+        return self._inbreeding_and_gain[2]
 
     @property
     def inbreeding(self) -> np.ndarray:
@@ -113,9 +122,10 @@ class PedigreeRelationship:
             return kept, self
         place = ancestry.renumber(self.size, kept)
         selfing = None if self.selfing is None else self.selfing[kept]
-        smaller = PedigreeRelationship(place[self.sire[kept]], place[self.dam[kept]], selfing)
+        smaller = PedigreeRelationship(place[self.sire[kept]], place[self.dam[kept]], selfing, self.may_estimate)
         if "_inbreeding_and_gain" in self.__dict__:
-            smaller.__dict__["_inbreeding_and_gain"] = tuple(part[kept] for part in self._inbreeding_and_gain)
+            inbreeding, gained, accuracy = self._inbreeding_and_gain
+            smaller.__dict__["_inbreeding_and_gain"] = inbreeding[kept], gained[kept], accuracy
         return kept, smaller
 
 

@@ -23,7 +23,7 @@ def build_model(inputs: Inputs, *, prune: bool = True) -> Model:
     """Bind the formula to its records.
 
     Without `prune`, related terms keep every individual of the pedigree or matrix, so that all can be predicted.
-    The rows, the fixed design and the likelihood are the same either way.
+    The rows, the fixed design and the likelihood are the same either way, but for the error of estimated inbreeding.
     """
     formula = inputs.parsed
     matcher = Matcher(formula, inputs)

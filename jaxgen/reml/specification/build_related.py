@@ -1,8 +1,7 @@
 """Terms whose levels are related: match the records' ids to the pedigree or matrix, and keep what is needed of it."""
 
 import shlex
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -114,20 +113,24 @@ class Matcher:
             if len(names):
                 place[new] = len(pedigree.ids) + IdIndex(added).find(names)
         pedigree = pedigree.with_founders(added)
-        whole = pedigree.relationship() if len(added) else self._whole
+        whole = pedigree.model_relationship
         levels = np.stack(places[: len(codes)], axis=1)
         wanted = _occurring(np.concatenate(places))
 
         relationship: Relationship
         if spec.kind == "dominance":
             kept = wanted if prune else np.arange(len(pedigree.ids))
-            matrix, warnings = pedigree_dominance(whole, kept)
+            matrix, warnings = pedigree_dominance(pedigree.relationship(), kept)
             relationship = MatrixRelationship(matrix)
             self.warnings += warnings
             if pedigree.selfing is not None:
                 self.warnings.append("Dominance from a pedigree takes no account of its generations of selfing.")
         else:
             kept, relationship = whole.pruned(wanted) if prune else (np.arange(whole.size), whole)
+            if relationship is not whole:  # Whether the whole has been used before must not change an estimate.
+                relationship = replace(relationship)
+            if (accuracy := relationship.inbreeding_accuracy) is not None:
+                (self.warnings if accuracy.is_poor else self.notes).append(str(accuracy))
         place = ancestry.renumber(whole.size, kept)
         if genomic is not None:
             assert isinstance(relationship, PedigreeRelationship)
@@ -145,11 +148,6 @@ class Matcher:
         shares = pedigree.group_shares(whole)[kept] if pedigree.group_names and spec.kind == "genetic" else None
         ids = np.concatenate([named_ids, np.full(len(kept) - len(named_ids), None)])
         return Related(ids, place[levels], relationship, shares)
-
-    @cached_property
-    def _whole(self) -> PedigreeRelationship:
-        assert self._inputs.pedigree is not None
-        return self._inputs.pedigree.relationship()
 
     def _source(self, spec: RandomSpec) -> Pedigree | LabelledMatrix:
         inputs = self._inputs
