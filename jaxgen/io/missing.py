@@ -1,5 +1,6 @@
 """Codes for missing values: those that were declared, and those that a column seems to hold all the same."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -76,12 +77,12 @@ def suspect_levels(counts: Mapping[str, int], column: str) -> dict[str, int]:
     """Return the levels of a factor that look like codes, given the number of rows at each level."""
     if not any(level == "0" or level.startswith(("-9", "999")) for level in counts):
         return {}
-    values = {level: number(level.replace(",", "."), ".") for level in counts}
+    values = {level: _value_of(level) for level in counts}
     codes = [level for level, value in values.items() if level == "0" or value in _USUAL_CODES]
     sizes = [count for level, count in counts.items() if level not in codes]
     if not codes or not sizes:
         return {}
-    numbers = np.sort([value for level, value in values.items() if level not in codes and not np.isnan(value)])
+    numbers = np.sort([value for level, value in values.items() if level not in codes and not math.isnan(value)])
     steps = np.diff(numbers)
 
     def is_code(level: str) -> bool:
@@ -101,6 +102,11 @@ def suspect_levels(counts: Mapping[str, int], column: str) -> dict[str, int]:
         return bool(gap > 10 * step) or is_spike
 
     return {level: counts[level] for level in codes if is_code(level)}
+
+
+def _value_of(level: str) -> float:
+    is_count = level.isascii() and level.isdecimal() and len(level) < 20
+    return float(level) if is_count else number(level.replace(",", "."), ".")
 
 
 def _zero_stands_apart(zeros: int, rest: np.ndarray) -> bool:

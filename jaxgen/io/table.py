@@ -17,6 +17,7 @@ from jaxgen.io.numbers import Reading, decimal_flag, read_numbers, read_plainly
 from jaxgen.io.options import ReadOptions, columns_with_own_codes, flag_for
 from jaxgen.io.parsing import cells as meaning
 from jaxgen.io.parsing.dialect import Dialect
+from jaxgen.io.parsing.distinct import number_cells, number_labels
 from jaxgen.io.parsing.grid import Cells, pack
 from jaxgen.io.parsing.separators import separator_flag
 
@@ -170,15 +171,45 @@ class Table:
         labels = meaning.labels_of(
             cells, self._codes_of(column).texts, self._mark, from_file=isinstance(self._store, Cells)
         )
-        before_exponent = cells.bytes[np.maximum(cells.ends - 4, 0)] == ord("E")
-        for row in np.flatnonzero(before_exponent)[:1000].tolist():
-            if _ROUNDED_ID.fullmatch(labels[row] or ""):
+        self._check_rounded_ids(column, cells)
+        return labels
+
+    def numbered(self, *columns: str | int, first_row: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Return (columns, rows) places among the distinct labels, with -1 for missing, and those labels.
+
+        They are the `labels` from `first_row` on, in order of first appearance, but each is read only once.
+        """
+        names = [self._named(column) for column in columns]
+        missing = self._codes_of(names[0]).texts
+        if not isinstance(self._store, Cells) or any(self._codes_of(name).texts != missing for name in names):
+            codes, labels = number_labels(np.concatenate([self.labels(name)[first_row:] for name in columns]))
+            return codes.reshape(len(names), -1), labels
+        for name in names:
+            self._check_rounded_ids(name, self._cells(name))
+        cells = self._store[first_row:, [self._places[name] for name in names]]
+        codes, cells = number_cells(Cells(cells.data, cells.starts.T, cells.ends.T).flat())
+        labels, is_tidied = meaning.tidied_labels(cells, self._mark, from_file=True)
+        is_missing = np.fromiter(map(missing.__contains__, labels), bool, len(labels))
+        if is_tidied:
+            merged, labels = number_labels(np.where(is_missing, np.array(None), labels))
+            codes = merged[codes]
+        elif is_missing.any():
+            codes, labels = np.where(is_missing, -1, np.cumsum(~is_missing) - 1)[codes], labels[~is_missing]
+        return codes.reshape(len(names), -1), labels
+
+    def _check_rounded_ids(self, column: str, cells: Cells) -> None:
+        if b"E" not in cells.data:
+            return
+        rows = np.flatnonzero(cells.bytes[np.maximum(cells.ends - 4, 0)] == ord("E"))[:1000]
+        missing, from_file = self._codes_of(column).texts, isinstance(self._store, Cells)
+        labels = meaning.labels_of(cells[rows], missing, self._mark, from_file=from_file)
+        for row, label in zip(rows, labels, strict=True):
+            if _ROUNDED_ID.fullmatch(label or ""):
                 self._warn(
-                    f"{self.where(row)}: {quoted(labels[row])} in column {quoted(column)} looks like a long id that a "
+                    f"{self.where(row)}: {quoted(label)} in column {quoted(column)} looks like a long id that a "
                     "spreadsheet has rounded, so different ids may have become one. Export the column as text."
                 )
                 break
-        return labels
 
     def is_numeric(self, column: str | int) -> bool:
         """Say whether a column holds numbers or words. Mostly numbers with a stray word is an error."""
@@ -265,8 +296,8 @@ class Table:
             cells = self._cells(column)
             if not np.isin(cells.bytes[cells.starts], list(b"0-9")).any():  # Every code starts with one of these.
                 return None
-        counts = Counter(self.labels(column).tolist())
-        counts.pop(None, None)
+        codes, levels = self.numbered(column)
+        counts = dict(zip(levels.tolist(), np.bincount(codes[0] + 1)[1:].tolist(), strict=True))
         if not (found := suspect_levels(counts, column)):
             return None
         counted, flags = self._codes_found(column, found)

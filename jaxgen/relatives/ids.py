@@ -9,35 +9,20 @@ import re
 import numpy as np
 import pandas as pd
 
-
-def _hashes(labels: np.ndarray) -> np.ndarray:
-    return np.fromiter(map(hash, labels), np.int64, len(labels))
-
-
-def number_labels(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each label's number, with -1 for None, and the distinct labels in order of first appearance."""
-    hashes = _hashes(labels)
-    known = np.flatnonzero(hashes != hash(None))
-    codes = np.full(len(labels), -1)
-    codes[known] = pd.factorize(hashes[known])[0]
-    distinct = labels[np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))]
-    if (np.append(distinct, np.array([None]))[codes] == labels).all():
-        return codes, distinct
-    codes, distinct = pd.factorize(labels)
-    return codes, np.asarray(distinct, dtype=object)
+from jaxgen.io.parsing.distinct import hashes_of, number_labels as number_labels
 
 
 class IdIndex:
     """Finds labels among distinct ids."""
 
     def __init__(self, ids: np.ndarray) -> None:
-        self._ids, self._hashes = ids, pd.Index(_hashes(ids))
+        self._ids, self._hashes = ids, pd.Index(hashes_of(ids))
 
     def find(self, labels: np.ndarray) -> np.ndarray:
         """Return each label's place among the ids, or -1."""
         if not self._hashes.is_unique:
             return pd.Index(self._ids, dtype=object).get_indexer(labels)
-        places = self._hashes.get_indexer(_hashes(labels))
+        places = self._hashes.get_indexer(hashes_of(labels))
         found = np.flatnonzero(places >= 0)
         places[found[self._ids[places[found]] != labels[found]]] = -1
         return places

@@ -118,11 +118,10 @@ def read_pedigree(
     if parent_ids is not None:
         check_choice("--parent-ids", parent_ids, PARENT_IDS)
     rows, named_groups = _with_unique_ids(read_pedigree_rows(source, read, pedigree_format), groups, parent_ids)
-    codes, ids = number_labels(np.concatenate([rows.individual, *rows.parents]))
-    codes = codes.reshape(1 + len(rows.parents), -1)
+    codes, ids = rows.numbered
     warnings = list(rows.warnings)
     is_zero = zeros_for_unknown(codes, ids, rows, warnings)
-    codes[is_zero[codes]] = -1
+    codes = np.where(is_zero[codes], -1, codes)
     is_group = np.zeros(len(ids) + 1, bool)
     if len(named_groups):
         is_group[:-1] = (IdIndex(named_groups).find(ids) >= 0) & ~is_zero[:-1]

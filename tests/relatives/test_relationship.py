@@ -157,7 +157,8 @@ def test_dominance_of_full_sibs_half_sibs_and_double_first_cousins():
 @pytest.mark.parametrize("clashing", [False, True])
 def test_ids_are_told_apart_even_when_their_hashes_clash(clashing, monkeypatch):
     if clashing:
-        monkeypatch.setattr(ids, "_hashes", lambda labels: np.array([len(label or "") for label in labels], np.int64))
+        for module in ("jaxgen.relatives.ids", "jaxgen.io.parsing.distinct"):
+            monkeypatch.setattr(f"{module}.hashes_of", lambda labels: np.array([len(one or "") for one in labels]))
     codes, distinct = ids.number_labels(np.array([None, "b", "a", None, "b", "007"], dtype=object))
     assert codes.tolist() == [-1, 0, 1, -1, 0, 2] and distinct.tolist() == ["b", "a", "007"]
     assert ids.IdIndex(distinct).find(np.array(["7", "a", "007"], dtype=object)).tolist() == [-1, 1, 2]

@@ -71,6 +71,13 @@ def number(text: str, mark: str, *, grouping: bool = False) -> float:
 
 def labels_of(cells: Cells, missing: frozenset[str], mark: str, *, from_file: bool) -> np.ndarray:
     """Read a flat run of cells as an object array of labels, with None for a missing one."""
+    labels = tidied_labels(cells, mark, from_file=from_file)[0]
+    labels[np.fromiter(map(missing.__contains__, labels), bool, len(labels))] = None
+    return labels
+
+
+def tidied_labels(cells: Cells, mark: str, *, from_file: bool) -> tuple[np.ndarray, bool]:
+    """Read a flat run of cells as an object array of labels, and say whether any differs from its cell."""
     texts = cells.texts()
     labels = np.fromiter(texts, object, len(texts))
     text, last = cells.bytes, np.maximum(cells.ends - 1, 0)
@@ -83,12 +90,10 @@ def labels_of(cells: Cells, missing: frozenset[str], mark: str, *, from_file: bo
         marked = {label for label in texts if mark in label}
         if all(map(reads_either_way, marked)) and any(not label.endswith("000") for label in marked):
             suspects = suspects[[texts[place] not in marked for place in suspects.tolist()]]
-    if len(suspects):
-        odd = labels[suspects].tolist()
-        tidied = {label: tidy_label(label, mark, from_file=from_file) for label in set(odd)}
-        labels[suspects] = np.fromiter(map(tidied.__getitem__, odd), object, len(odd))
-    labels[np.fromiter(map(missing.__contains__, labels), bool, len(labels))] = None
-    return labels
+    odd = labels[suspects].tolist()
+    tidied = {label: tidy_label(label, mark, from_file=from_file) for label in set(odd)}
+    labels[suspects] = np.fromiter(map(tidied.__getitem__, odd), object, len(odd))
+    return labels, list(tidied) != list(tidied.values())
 
 
 def tidy_label(text: str, mark: str = ".", *, from_file: bool = True) -> str:
@@ -134,6 +139,7 @@ def text_of(value: object) -> str:
 def csv_text(frame: "pd.DataFrame", separator: str, *, header: bool) -> Iterator[str]:
     """Yield a frame as CSV text, a block of rows at a time."""
     needs_quotes = re.compile(f'[{separator};\t"\r\n]|^#')
+    may_need_guards = re.compile(f"[{separator};\t\"\r\n]|\0[#'=+@-]")  # in cells that each follow a zero byte
 
     def guarded(value: object) -> str:
         text = text_of(value)
@@ -145,9 +151,14 @@ def csv_text(frame: "pd.DataFrame", separator: str, *, header: bool) -> Iterator
         values = column.tolist()
         kind = column.dtype.kind if isinstance(column.dtype, np.dtype) else "O"
         if kind == "f":
-            return [repr(value) if math.isfinite(value) else "" for value in values]
+            texts = list(map(repr, values))
+            for row in np.flatnonzero(~np.isfinite(column.to_numpy())).tolist():
+                texts[row] = ""
+            return texts
         if kind in "iub":
             return list(map(str, values))
+        if set(map(type, values)) == {str} and not may_need_guards.search("\0" + "\0".join(values)):
+            return values
         known = {value: guarded(value) for value in set(values) if isinstance(value, str)}
         return [known.get(value) or guarded(value) for value in values]
 

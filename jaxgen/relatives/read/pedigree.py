@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,6 +40,12 @@ class PedigreeRows:
     prefer_other_id: bool | None = None  # None leaves it to the records.
     groups: tuple[str, ...] = ()  # parents that the format itself marks as genetic groups
 
+    @cached_property
+    def numbered(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's place (1 + parents, rows) among the distinct labels, or -1, and those labels."""
+        codes, ids = number_labels(np.concatenate([self.individual, *self.parents]))
+        return codes.reshape(1 + len(self.parents), -1), ids
+
 
 def read_pedigree_rows(source: Source, options: ReadOptions | None = None, stated: str | None = None) -> PedigreeRows:
     """Read a pedigree's columns. `stated` is a format or a list of roles; without it they are found from the file."""
@@ -52,9 +59,14 @@ def read_pedigree_rows(source: Source, options: ReadOptions | None = None, state
         return table.where(int(row) + skip)
 
     def labels(role: str) -> np.ndarray:
-        return columns.labels(places[role]) if role in places else np.full(len(table) - skip, None)
+        return columns.labels(places[role])
 
-    parents = tuple(map(labels, ("sire", "dam", "mgs")[: 2 + ("mgs" in places)]))
+    roles = ("individual", "sire", "dam", "mgs")[: 3 + ("mgs" in places)]
+    codes, ids = columns.numbered([places[role] for role in roles if role in places])
+    for absent in (row for row, role in enumerate(roles) if role not in places):
+        codes = np.insert(codes, absent, -1, axis=0)
+    named = np.append(ids, np.array([None]))[codes]
+    parents = tuple(named[1:])
     selfing = None
     if "selfing" in places:
         selfing, doubt = _generations(labels("selfing"), parents, where, layout.how == "stated")
@@ -66,9 +78,9 @@ def read_pedigree_rows(source: Source, options: ReadOptions | None = None, state
             )
     is_blupf90 = "original" in places
     hashed_header = f"{table.where(0)}: 1 full row(s) start with #"  # PLINK 2 starts its header so.
-    return PedigreeRows(
+    rows = PedigreeRows(
         name=table.name,
-        individual=labels("individual"),
+        individual=named[0],
         parents=parents,
         where=where,
         understood=table.understood(_roles_in_words(columns, layout, places), header=bool(skip)),
@@ -83,6 +95,8 @@ def read_pedigree_rows(source: Source, options: ReadOptions | None = None, state
         prefer_other_id=layout.format == "blupf90-original" if is_blupf90 and layout.how == "stated" else None,
         groups=blupf90_groups(columns.labels) if is_blupf90 else (),
     )
+    vars(rows)["numbered"] = codes, ids  # A copy with other labels numbers them afresh.
+    return rows
 
 
 def _roles_in_words(columns: Columns, layout: Layout, places: dict[str, int]) -> str:

@@ -69,6 +69,9 @@ class Columns:
     def labels(self, place: int) -> np.ndarray:
         return self._read(self._columns[place])[self.skip :]
 
+    def numbered(self, places: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        return self.table.numbered(*(self._columns[place] for place in places), first_row=self.skip)
+
     def title(self, place: int) -> str:
         return quoted(self.names[place]) if self.is_named and self.names[place] else f"column {place + 1}"
 

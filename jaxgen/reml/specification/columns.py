@@ -53,7 +53,7 @@ def read_columns(
             numbers[name] = selection.numbers(name)
         else:
             labelled.append(name)
-    factors = {name: as_factor(part.labels(name)) for name in dict.fromkeys(labelled)}
+    factors = {name: read_factor_column(part, name) for name in dict.fromkeys(labelled)}
     factors = {name: Factor(one.levels, selection.spread(one.codes, -1)) for name, one in factors.items()}
     _check_values(formula, table, numbers)
 
@@ -63,7 +63,7 @@ def read_columns(
     doubts = [*_code_warnings(part, measured), *_level_warnings(formula, part, numbers, factors)]
     notes = [table.understood(_roles(formula, table, numbers, factors))]
     if (own_id := _unused_id(table, factors, numbers)) is not None:
-        kept = as_factor(part.labels(own_id))
+        kept = read_factor_column(part, own_id)
         factors[own_id] = Factor(kept.levels, selection.spread(kept.codes, -1))
     if verdict is not None:
         numbers[SUBSET] = verdict
@@ -75,6 +75,11 @@ def read_columns(
 def as_factor(labels: np.ndarray) -> Factor:
     codes, levels = number_labels(labels)
     return Factor(levels, codes.astype(np.int32))
+
+
+def read_factor_column(table: Table, column: str | int) -> Factor:
+    codes, levels = table.numbered(column)
+    return Factor(levels, codes[0].astype(np.int32))
 
 
 def _unused_id(table: Table, factors: Mapping[str, Factor], numbers: Mapping[str, np.ndarray]) -> str | None:

@@ -160,7 +160,8 @@ def _run(term: Term, coding: Coding, variables: dict[Node, _Variable], n: int) -
         else:
             assert variable.levels is not None and variable.codes is not None
             left_out = variable.reference if reduced else len(variable.levels)
-            own_names = [f"{label(node)}[{'T.' * reduced}{level}]" for level in variable.levels]
+            opening = f"{label(node)}[{'T.' * reduced}"
+            own_names = [f"{opening}{level}]" for level in variable.levels]
             del own_names[left_out : left_out + 1]
             own_values = ((variable.codes >= 0) & (variable.codes != left_out)).astype(float)[:, None]
             own_places = np.where(own_values, (variable.codes - (variable.codes > left_out))[:, None], -1)

@@ -14,7 +14,7 @@ from jaxgen.relatives.pedigree import Pedigree
 from jaxgen.relatives.read.headers import header_role, is_family, likely_parent, squeezed
 from jaxgen.relatives.read.parent_ids import separate_names
 from jaxgen.relatives.unknown_parents import is_plain_code
-from jaxgen.reml.specification.columns import Factor, as_factor
+from jaxgen.reml.specification.columns import Factor, as_factor, read_factor_column
 from jaxgen.reml.specification.record_parents import RecordParents, labels_of
 
 if TYPE_CHECKING:
@@ -72,7 +72,7 @@ class _Names:
         in_formula = {table.find(name) for name in self.factors if table.has(name)}
         for place, name in enumerate(table.columns[:500]):  # Parents that no term uses can still show a fault.
             if name not in in_formula and name not in inputs.numbers and header_role(name) in ("sire", "dam"):
-                self.factors[name] = as_factor(table.labels(place))
+                self.factors[name] = read_factor_column(table, place)
                 self._random.append(name)
 
     def _ids(self, key: str) -> np.ndarray:
