@@ -35,6 +35,10 @@ class LazyGroup(click.Group):
         if cmd_name not in self.commands:
             command = importlib.import_module(f"jaxgen.cli.commands.{self._modules[cmd_name][0]}").command
             if not isinstance(command, click.Group):
-                command = process.with_set_up(command, runs_replicates=bool({self.name, cmd_name} & RUN_REPLICATES))
+                command = process.with_set_up(
+                    command,
+                    runs_replicates=bool({self.name, cmd_name} & RUN_REPLICATES),
+                    shares_solves=cmd_name == "reml",
+                )
             self.add_command(command, cmd_name)
         return self.commands[cmd_name]

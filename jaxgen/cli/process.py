@@ -23,7 +23,7 @@ _LARGEST_CACHE = 2**30
 _CACHE_TROUBLE = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([\w.-]*)")
 
 
-def with_set_up(command: click.Command, *, runs_replicates: bool) -> click.Command:
+def with_set_up(command: click.Command, *, runs_replicates: bool, shares_solves: bool = False) -> click.Command:
     """Return the command with the options that concern the process, and with the set-up that they ask for.
 
     It also refuses an option that is given twice, and replaces the files of its output options together.
@@ -39,18 +39,19 @@ def with_set_up(command: click.Command, *, runs_replicates: bool) -> click.Comma
             return callback(**values)
 
     options = [click.Option(["--quiet"], is_flag=True, help="Show no progress.")]
-    if runs_replicates:
+    if runs_replicates or shares_solves:
+        work = "replicates" if runs_replicates else "iterative engine's solves"
         options += [
             click.Option(
                 ["--devices"],
                 type=click.IntRange(1, _MOST_DEVICES),
                 metavar="N",
-                help="CPU devices that share the replicates.  [default: one a core]",
+                help=f"CPU devices that share the {work}.  [default: {'one a core' if runs_replicates else 1}]",
             ),
             click.Option(
                 ["--distributed"],
                 is_flag=True,
-                help="Share the replicates among the processes of a cluster job. Only the first prints and writes.",
+                help=f"Share the {work} among the processes of a cluster job. Only the first prints and writes.",
             ),
         ]
     whole = repeats.Command(command.name)

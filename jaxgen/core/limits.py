@@ -16,6 +16,7 @@ LIMITS: dict[str, tuple[int, str]] = {
     "formula size": (1_000_000, "characters"),
     "unpacked size": (4 * 2**30, "bytes"),
     "alleles": (50, "alleles"),
+    "solver iterations": (3_000, "iterations"),
 }
 
 # Any machine that has loaded JAX can spare this much, so small jobs never pay for asking the system.

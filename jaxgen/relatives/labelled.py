@@ -91,7 +91,7 @@ def relationship_matrix(
         )
     checked = checked.with_founders(absent)
     genotyped = _places(checked.ids, genomic.ids)
-    joined, _ = single_step(checked.relationship(), genotyped, genomic.dense, blend=blend, tune=tune)
+    joined, _ = single_step(checked.relationship(), genotyped, genomic.as_matrix, blend=blend, tune=tune)
     return _labelled(joined, checked.ids, ids, (*checked.warnings, *genomic.warnings))
 
 

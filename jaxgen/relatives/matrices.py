@@ -1,7 +1,7 @@
 """Relationships by id: given by the user, computed from markers, or joined with a pedigree."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,11 +9,17 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
 from jaxgen.numerics.blas import safe_threads
 from jaxgen.relatives import ancestry
-from jaxgen.relatives.definite import is_singular
+from jaxgen.relatives.packed import PackedGenotypes, pack
 from jaxgen.relatives.read.markers.genotypes import Markers
-from jaxgen.relatives.relationship import MatrixRelationship, PedigreeRelationship, SingleStepRelationship
+from jaxgen.relatives.relationship import (
+    MarkerRelationship,
+    MatrixRelationship,
+    PedigreeRelationship,
+    SingleStepRelationship,
+)
 
 BLEND = 0.05
+MOST_UNPACKED = 5000  # individuals, past which a fit keeps their genotypes in place of G
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,15 +27,22 @@ class LabelledMatrix:
     """A checked, positive semidefinite relationship."""
 
     ids: np.ndarray  # (N,) text
-    matrix: np.ndarray | None  # (N, N); None if `parents` stand for it
+    matrix: np.ndarray | None  # (N, N); None if `parents` or `genotypes` stand for it
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     from_markers: bool = False
     parents: np.ndarray | None = None  # (2, N) the pedigree whose inverse was given; -1 is unknown
+    genotypes: PackedGenotypes | None = None
 
     @property
     def dense(self) -> np.ndarray:
         return self.among(None)[1].submatrix(np.arange(len(self.ids))) if self.matrix is None else self.matrix
+
+    @property
+    def as_matrix(self) -> MatrixRelationship:
+        """The relationship of all, which for packed genotypes is not yet formed."""
+        whole = self.among(None)[1]
+        return whole if isinstance(whole, MatrixRelationship) else MatrixRelationship(self.dense)
 
     def among(self, wanted: np.ndarray | None) -> tuple[np.ndarray, MatrixRelationship | PedigreeRelationship]:
         """Return who must stay for the relationships among `wanted`, or among all, and the relationship of those."""
@@ -37,6 +50,9 @@ class LabelledMatrix:
         if self.parents is not None:
             pedigree = PedigreeRelationship(*self.parents)
             return (everyone, pedigree) if wanted is None else pedigree.pruned(wanted)
+        if self.genotypes is not None:
+            kept = everyone if wanted is None else wanted
+            return kept, MarkerRelationship(self.genotypes, kept)
         whole = MatrixRelationship(self.dense)
         if wanted is None or len(wanted) == len(everyone):
             return everyone, whole
@@ -74,17 +90,43 @@ def marker_relationship(markers: Markers, *, dominance: bool = False) -> Labelle
         divisor += (variance**2 if dominance else variance).sum()
         constant, missing = constant + int((variance == 0).sum()), missing + int(gaps.sum())
         typed[~typed] = ~absent[~typed].all(axis=1) if gaps.all() else True
-    if not divisor or not np.diagonal(matrix).any():
+    if not typed.all():
+        matrix = matrix[np.ix_(typed, typed)]
+    matrix /= divisor or 1.0
+    return _described(markers, typed, constant, missing, np.diagonal(matrix), "D" if dominance else "G", matrix)
+
+
+def additive_from_markers(markers: Markers) -> LabelledMatrix:
+    """As `marker_relationship`, but whole counts of many individuals stay packed, and G is not formed."""
+    if len(markers.ids) <= MOST_UNPACKED or (packing := pack(markers)) is None:
+        return marker_relationship(markers)
+    genotypes, typed = packing.genotypes, packing.typed
+    if typed.any() and not typed.all():
+        fewer = pack(replace(markers, ids=markers.ids[typed], blocks=lambda: (one[typed] for one in markers.blocks())))
+        assert fewer is not None
+        genotypes = fewer.genotypes
+    described = _described(markers, typed, packing.constant, packing.missing, genotypes.diagonal, "G", None)
+    return replace(described, genotypes=genotypes)
+
+
+def _described(
+    markers: Markers,
+    typed: np.ndarray,
+    constant: int,
+    missing: int,
+    diagonal: np.ndarray,
+    letter: str,
+    matrix: np.ndarray | None,
+) -> LabelledMatrix:
+    if constant == markers.count or not diagonal.any():
         raise InputError(f"No marker in {markers.name} varies, so it says nothing about relationships.")
     details = {"markers that do not vary": constant, "missing counts, given the mean": missing}
     warnings = markers.warnings
     if not typed.all():
         warnings += (f"{(~typed).sum():,} individual(s) in {markers.name} have no counts at all, and were left out.",)
-        matrix = matrix[np.ix_(typed, typed)]
-    matrix /= divisor
-    note = f"Markers: {size:,} individuals at {markers.count:,} markers"
+    note = f"Markers: {len(typed):,} individuals at {markers.count:,} markers"
     note += "".join(f"; {what}: {count:,}" for what, count in details.items() if count)
-    note += f"; mean diagonal of {'D' if dominance else 'G'} {np.diagonal(matrix).mean():.3g}."
+    note += f"; mean diagonal of {letter} {diagonal.mean():.3g}."
     return LabelledMatrix(markers.ids[typed], matrix, (*markers.notes, note), warnings, from_markers=True)
 
 
@@ -94,30 +136,24 @@ def check_blend(blend: object) -> None:
 
 
 def single_step(
-    pedigree: PedigreeRelationship, genotyped: np.ndarray, genomic: np.ndarray, *, blend: float, tune: bool
+    pedigree: PedigreeRelationship, genotyped: np.ndarray, genomic: MatrixRelationship, *, blend: float, tune: bool
 ) -> tuple[SingleStepRelationship, str]:
     """Join a genomic matrix to a pedigree, and return a note of how.
 
     Blending takes (1 - blend) G + blend A22. Tuning then replaces that by a + bG, whose mean diagonal and overall
     mean are those of A22 (Chen et al. 2011).
     """
-    check_memory(80 * len(genomic) ** 2, f"single-step with {len(genomic):,} genotyped", "Use fewer of them.")
-    a22 = pedigree.submatrix(genotyped)
-    blended = (1 - blend) * genomic + blend * a22
     shift, slope = 0.0, 1.0
     if tune:
-        spread = np.diagonal(blended).mean() - blended.mean()
-        slope = (np.diagonal(a22).mean() - a22.mean()) / spread if spread > 1e-12 else 1.0
-        shift = a22.mean() - slope * blended.mean()
-        blended = shift + slope * blended
-    if is_singular(blended, np.diagonal(a22).mean()):
-        raise InputError(
-            f"For single-step the genomic matrix must be invertible, but with --blend {blend:g} it is not. "
-            f"Use a larger --blend{', or --no-tune' if shift < 0 else ''}."
-        )
+        members = np.bincount(genotyped, minlength=pedigree.size)[:, None] / len(genotyped)
+        mean, diagonal = float((members * pedigree.times(members)).sum()), pedigree.diagonal[genotyped].mean()
+        blended_mean = (1 - blend) * genomic.mean + blend * mean
+        spread = (1 - blend) * genomic.diagonal.mean() + blend * diagonal - blended_mean
+        slope = (diagonal - mean) / spread if spread > 1e-12 else 1.0
+        shift = mean - slope * blended_mean
     scaled = f"scaled to {shift:.4g} + {slope:.4g} G" if tune else "not scaled"
     note = f"Single-step: {len(genotyped):,} genotyped; G blended with {blend:g} of A22, and {scaled}."
-    return SingleStepRelationship(pedigree, genotyped, blended, a22), note
+    return SingleStepRelationship(pedigree, genotyped, genomic, blend, shift, slope), note
 
 
 def pedigree_dominance(pedigree: PedigreeRelationship, index: np.ndarray) -> tuple[np.ndarray, list[str]]:

@@ -3,20 +3,27 @@
 Each kind has `size`, `diagonal`, `singular`, `precision()`, `times(v)` and `submatrix(index)`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
+from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
+from jaxgen.numerics.blas import safe_threads
 from jaxgen.relatives import ancestry
 from jaxgen.relatives.definite import inverse_and_logdet, is_singular
 from jaxgen.relatives.estimated_inbreeding import Accuracy, affordable_inbreeding
 from jaxgen.relatives.inbreeding import inbreeding_with_selfing
 
+if TYPE_CHECKING:
+    from jaxgen.relatives.packed import PackedGenotypes
+
 RIDGE = 1e-8  # of the mean diagonal, added to a singular matrix before it is inverted
+_WITHOUT_MATRICES = "Use fewer of them. A fit needs no such matrix with --engine iterative."
 _LEAST_MENDELIAN = 1e-12  # Some fifty generations of selfing would otherwise round it to zero.
 
 
@@ -129,11 +136,11 @@ class PedigreeRelationship:
         return kept, smaller
 
 
-@dataclass(frozen=True, eq=False)
 class MatrixRelationship:
-    """A dense, positive semidefinite relationship."""
+    """A dense, positive semidefinite relationship, (N, N)."""
 
-    matrix: np.ndarray  # (N, N)
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = matrix
 
     @property
     def size(self) -> int:
@@ -142,6 +149,10 @@ class MatrixRelationship:
     @property
     def diagonal(self) -> np.ndarray:
         return np.diagonal(self.matrix)
+
+    @property
+    def mean(self) -> float:
+        return float(self.matrix.mean())
 
     @cached_property
     def singular(self) -> bool:
@@ -173,20 +184,88 @@ class MatrixRelationship:
         return self.matrix.take(index, axis=0).take(index, axis=1)
 
 
+class MarkerRelationship(MatrixRelationship):
+    """G among some `rows` of packed genotypes. The matrix is formed only if an exact engine asks for it."""
+
+    def __init__(self, genotypes: "PackedGenotypes", rows: np.ndarray) -> None:
+        self.genotypes, self.rows = genotypes, rows
+
+    @property
+    def size(self) -> int:
+        return len(self.rows)
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return self.genotypes.diagonal[self.rows]
+
+    @cached_property
+    def mean(self) -> float:
+        if self.size == len(self.genotypes.diagonal):
+            return 0.0  # The counts are centred on these individuals.
+        return float(self.times(np.ones((self.size, 1))).mean() / self.size)
+
+    @cached_property
+    def matrix(self) -> np.ndarray:  # type: ignore[override]
+        check_memory(24 * self.size**2, f"the genomic relationships of {self.size:,} individuals", _WITHOUT_MATRICES)
+        matrix = np.zeros((self.size, self.size))
+        for centred in self.genotypes.centred(self.rows):
+            with safe_threads(self.size):
+                matrix += centred.T @ centred
+        matrix /= self.genotypes.divisor
+        return matrix
+
+    def times(self, v: np.ndarray) -> np.ndarray:
+        return self.matrix @ v if "matrix" in vars(self) else self._product(v)
+
+    @cached_property
+    def _product(self) -> Callable[[np.ndarray], np.ndarray]:
+        return _product_with(self)
+
+
 @dataclass(frozen=True, eq=False)
 class SingleStepRelationship:
-    """H = A + A_.2 A22^-1 (G - A22) A22^-1 A_2. (Legarra, Aguilar and Misztal 2009; Christensen and Lund 2010)."""
+    """H = A + A_.2 A22^-1 (G - A22) A22^-1 A_2. (Legarra, Aguilar and Misztal 2009; Christensen and Lund 2010).
+
+    G is shift + slope ((1 - blend) markers + blend A22). No dense matrix is formed until one is asked for.
+    """
 
     pedigree: PedigreeRelationship
     genotyped: np.ndarray  # (g,) index into the pedigree
-    genomic: np.ndarray  # (g, g) blended and scaled, positive definite
-    a22: np.ndarray  # (g, g) the pedigree's relationships among the genotyped
+    markers: MatrixRelationship  # among the genotyped
+    blend: float
+    shift: float = 0.0
+    slope: float = 1.0
 
     singular = False
 
     @property
     def size(self) -> int:
         return self.pedigree.size
+
+    @cached_property
+    def a22(self) -> np.ndarray:
+        """The pedigree's relationships among the genotyped."""
+        count = len(self.genotyped)
+        check_memory(80 * count**2, f"single-step with {count:,} genotyped", _WITHOUT_MATRICES)
+        return self.pedigree.submatrix(self.genotyped)
+
+    @cached_property
+    def genomic(self) -> np.ndarray:
+        genomic = self.mixed(self.a22, self.markers.matrix)
+        if is_singular(genomic, np.diagonal(self.a22).mean()):
+            raise InputError(
+                f"For single-step the genomic matrix must be invertible, but with --blend {self.blend:g} it is not. "
+                f"Use a larger --blend{', or --no-tune' if self.shift < 0 else ''}."
+            )
+        return genomic
+
+    def mixed(self, by_pedigree: np.ndarray, by_markers: np.ndarray) -> np.ndarray:
+        """Return entries of G from the same entries of its two sources."""
+        return self.shift + self.slope * ((1 - self.blend) * by_markers + self.blend * by_pedigree)
+
+    @cached_property
+    def _product(self) -> Callable[[np.ndarray], np.ndarray]:
+        return _product_with(self)
 
     @cached_property
     def diagonal(self) -> np.ndarray:
@@ -221,6 +300,8 @@ class SingleStepRelationship:
 
     def times(self, v: np.ndarray) -> np.ndarray:
         """Return H v for v of shape (N, c)."""
+        if isinstance(self.markers, MarkerRelationship) and "genomic" not in vars(self):
+            return self._product(v)
         product = self.pedigree.times(v)
         return product + self._spread(self._correction @ product[self.genotyped])
 
@@ -232,6 +313,21 @@ class SingleStepRelationship:
 
 
 Relationship = PedigreeRelationship | MatrixRelationship | SingleStepRelationship
+
+
+def rough_diagonal(relationship: Relationship) -> np.ndarray:
+    """For single-step, those without genotypes get their diagonal of A. That of H costs a pass for each genotyped."""
+    if not isinstance(relationship, SingleStepRelationship):
+        return relationship.diagonal
+    diagonal, genotyped = relationship.pedigree.diagonal.copy(), relationship.genotyped
+    diagonal[genotyped] = relationship.mixed(diagonal[genotyped], relationship.markers.diagonal)
+    return diagonal
+
+
+def _product_with(relationship: Relationship) -> Callable[[np.ndarray], np.ndarray]:
+    from jaxgen.relatives.scores.building import product_with  # It loads JAX, which a pedigree alone never needs.
+
+    return product_with(relationship)
 
 
 def _empty_block(size: int) -> np.ndarray:

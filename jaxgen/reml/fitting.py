@@ -23,6 +23,7 @@ from jaxgen.relatives.read.kinship.files import MatrixSource
 from jaxgen.relatives.read.kinship.id_files import IdSource
 from jaxgen.relatives.read.markers.files import MarkerSource
 from jaxgen.reml.covariance.structures import Structure
+from jaxgen.reml.engines.iterative.building import checked_sampling
 from jaxgen.reml.estimation import starts as starting
 from jaxgen.reml.estimation.blocks import block_names
 from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
@@ -52,6 +53,7 @@ def fit(
     inverse_kinship: MatrixSource | None = None,
     kinship_ids: IdSource | None = None,
     markers: MarkerSource | None = None,
+    marker_sets: Mapping[str, MarkerSource] | None = None,
     ploidy: int | None = None,
     marker_coding: str | None = None,
     relationships: Mapping[str, MatrixSource] | None = None,
@@ -67,6 +69,8 @@ def fit(
     structures: Mapping[str, Structure] | None = None,
     penalty: bool | float = False,
     engine: str = "auto",
+    seed: int = 0,
+    monte_carlo_error: float = 0.1,
     start: CovarianceSource | Fit | None = None,
     starts: int | None = None,
     max_evaluations: int = MAX_EVALUATIONS,
@@ -85,6 +89,7 @@ def fit(
         inverse_kinship: The inverse of such a matrix, in its place; also as `inverse_relationship` returns it.
         kinship_ids: The ids of the rows of either, where it has only row numbers: a file or a list.
         markers: A table of ids and genotypes, a VCF, HapMap or PLINK file, or a list of these for the same individuals.
+        marker_sets: More markers like those, by the name that `related(animal, NAME)` uses.
         ploidy: The ploidy of the markers. By default that of the calls, or 2.
         marker_coding: "counts", "centred" (-1, 0, 1) or "fraction" (0 to 1) for numbers; "GT" or "DS" for a VCF.
         relationships: More matrices like `kinship`, by the name that `related(animal, NAME)` uses.
@@ -99,7 +104,9 @@ def fit(
         covariances: Terms to hold at given values: a TOML file, a dict of matrices, or an earlier fit.
         structures: Term -> a covariance `Structure` of your own.
         penalty: True, or a strength, to shrink the genetic covariance toward the shape of the phenotypic one.
-        engine: "auto", "sparse", "dense" or "spectral". All give the same likelihood.
+        engine: "auto", "sparse", "dense", "spectral" or "iterative". All give the same likelihood, the last with noise.
+        seed: Of the iterative engine's probes.
+        monte_carlo_error: The iterative engine adds probes until its error is below this share of each standard error.
         start: Starting values, in any form that `covariances` takes.
         starts: How many starts to try. By default one; below full rank or on the boundary, several if cheap.
         max_evaluations: The most evaluations of the likelihood for each start. For many traits the default is 2,000.
@@ -108,10 +115,11 @@ def fit(
     """
     watch, strength = Stopwatch(), penalty_strength(penalty)
     starting.check_starts(starts)
+    sampling = checked_sampling(seed, monte_carlo_error)
     check_whole("max_evaluations", max_evaluations, 1, 10**6)
     relatives: dict[str, Any] = {"kinship": kinship, "inverse_kinship": inverse_kinship, "kinship_ids": kinship_ids}
     relatives |= {"markers": markers, "relationships": relationships, "inverse_relationships": inverse_relationships}
-    relatives |= {"relationship_ids": relationship_ids}
+    relatives |= {"relationship_ids": relationship_ids, "marker_sets": marker_sets}
     if checkpoint is not None:
         check_output(checkpoint, [data, pedigree, covariances, *files_read(relatives.values())])
     relatives |= {"ploidy": ploidy, "marker_coding": marker_coding, "blend": blend, "tune": tune}
@@ -122,7 +130,9 @@ def fit(
     held, first = (given_covariances(source, model, read) for source in (covariances, start))
     options: dict[str, Any] = {"max_evaluations": max_evaluations, "checkpoint": checkpoint}
     problem: Problem | None = None if structures or strength else make_low_rank_problem(model, engine, held)
-    problem = problem or make_problem(model, engine=engine, held=held, structures=structures, penalty=strength)
+    problem = problem or make_problem(
+        model, engine=engine, held=held, structures=structures, penalty=strength, sampling=sampling
+    )
     route: Any = table_starts if isinstance(problem, LowRankProblem) else starting
     given = route.from_covariances(problem, first) if first else None
     if starts or given:

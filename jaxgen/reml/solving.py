@@ -1,6 +1,7 @@
 """From a problem and its starts to a `Fit`, on either route: with whole matrices, or with a table of loadings."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,14 @@ from jaxgen.reml.estimation.low_rank.linkage import check_linked
 from jaxgen.reml.estimation.low_rank.problem import LowRankProblem, advice_for_many_traits, why_not_low_rank
 from jaxgen.reml.estimation.low_rank.search import TableOptimum
 from jaxgen.reml.estimation.low_rank.starts import TableStart
+from jaxgen.reml.estimation.monte_carlo import measure, noise_warnings, refine
 from jaxgen.reml.estimation.problem import RemlProblem
 from jaxgen.reml.estimation.search import MAX_EVALUATIONS, Optimum, best_optimum
 from jaxgen.reml.estimation.starts import Enough, Start
 from jaxgen.reml.results.estimates import estimates, on_boundary
 from jaxgen.reml.results.fixed_effects import fixed_effects
+from jaxgen.reml.results.iterative.fixed_effects import fixed_effects as iterative_fixed_effects, unsolved_effects
+from jaxgen.reml.results.iterative.solves import UNSOLVED_ADVICE, Unsolved
 from jaxgen.reml.results.low_rank.component import components_of
 from jaxgen.reml.results.low_rank.estimates import loading_estimates
 from jaxgen.reml.results.low_rank.fixed_effects import fixed_effects as table_fixed_effects
@@ -58,9 +62,21 @@ def solve(
             which = f"start {number + 1} of {'up to ' * bool(enough)}{len(starts)}, " if len(starts) > 1 else ""
             bar.advance(1, f"{which}log-likelihood {-optimum.deviance / 2:.4f}")
 
+        def refining(optimum: Optimum) -> None:
+            latest.observe(optimum, anew=True)
+            bar.advance(1, f"more probes, log-likelihood {-optimum.deviance / 2:.4f}")
+
         optima = search_from(problem, starts, observe, enough, max_evaluations)
         best = best_optimum(list(optima.values()))
-        kind, own, notes, warnings = _results(inputs, problem, best, bar)
+        logliks = {name: -optimum.deviance / 2 for name, optimum in optima.items()}
+        evaluations, rough = sum(optimum.evaluations for optimum in optima.values()), best
+        if isinstance(problem, RemlProblem):
+            best = refine(problem, best, max_evaluations, refining)
+        try:
+            kind, own, notes, warnings = _results(inputs, problem, best, bar)
+        except Unsolved:
+            best = replace(best, status=newton.UNSOLVED)
+            kind, own, notes, warnings = _results(inputs, problem, best, bar)
     latest.finish()
     return kind(
         formula=model.formula,
@@ -68,12 +84,12 @@ def solve(
         engine=problem.prepared.name,
         converged=best.converged,
         iterations=best.iterations,
-        evaluations=sum(optimum.evaluations for optimum in optima.values()),
+        evaluations=evaluations + best.evaluations - rough.evaluations,
         loglik=-best.deviance / 2,
         n_parameters=problem.n_parameters,
         n_observations=int(np.isfinite(model.y).sum()),
         n_fixed=int(model.fixed.active.sum()),
-        starts={name: -optimum.deviance / 2 for name, optimum in optima.items()},
+        starts={name: value + (rough.deviance - best.deviance) / 2 for name, value in logliks.items()},
         notes=(*model.notes, *_notes(problem, starts), *notes),
         signature=_signature(problem),
         inputs=inputs,
@@ -136,10 +152,14 @@ def _results(
         heritability, kind, notes, warnings = shares.heritability(), Fit, [], found.warnings
         own |= {key: getattr(found, key) for key in ("components", "phenotypic", "variance_curve")}
         own |= {"heritability": heritability, "penalty": float(getattr(problem.penalty, "strength", 0.0))}
-        own |= {
-            "fixed": fixed_effects(problem, best, shares.within, found.root),
-            "structures": dict(problem.structures),
-        }
+        own |= {"structures": dict(problem.structures), "monte_carlo": (noise := measure(problem, best))}
+        if noise is None:
+            own["fixed"] = fixed_effects(problem, best, shares.within, found.root)
+        elif best.status == newton.UNSOLVED:
+            own["fixed"] = unsolved_effects(problem)
+        else:
+            own["fixed"], notes = iterative_fixed_effects(problem, best, shares.within)
+            notes, warnings = [*problem.prepared.notes, *notes], [*warnings, *noise_warnings(problem, noise)]
     return kind, own, [*notes, *untested(own["fixed"].tests)], [*warnings, *heritability_warnings(heritability)]
 
 
@@ -161,7 +181,9 @@ def _warnings(problem: Problem, best: Any, optima: dict[str, Any]) -> list[str]:
             f"Only one of {len(gaps)} starts reached this maximum, so there may be a higher one; --starts N looks "
             "further. Several maxima are a sign that the ranks are too low for the data, which 'jaxgen rank' can show."
         )
-    if status != newton.CONVERGED:
+    if status == newton.UNSOLVED:
+        warnings.append(f"The fit did not converge: {newton.STATUS_TEXT[status]}. {UNSOLVED_ADVICE}")
+    elif status != newton.CONVERGED:
         warnings.append(
             f"The fit did not converge: {newton.STATUS_TEXT[status]}. These are the last estimates. "
             "Go on from them with --start, raise --max-evaluations, or fit a lower rank."

@@ -4,8 +4,10 @@ import zlib
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxgen.core.errors import InputError
+from jaxgen.core.types import PyTree
 
 MESSAGE_BYTES = 2**24
 
@@ -13,6 +15,12 @@ MESSAGE_BYTES = 2**24
 def block_of(process: int, count: int) -> tuple[int, int]:
     """Return the first row and the end of the rows that one process computes."""
     return count * process // jax.process_count(), count * (process + 1) // jax.process_count()
+
+
+def replicated(arrays: PyTree, mesh: Mesh) -> PyTree:
+    """Copy arrays that every process holds to all the devices of a mesh."""
+    whole = NamedSharding(mesh, PartitionSpec())
+    return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(whole, np.asarray(leaf)), arrays)
 
 
 def _from_all(message: np.ndarray) -> np.ndarray:

@@ -133,7 +133,9 @@ def test_single_step_is_the_inverse_of_its_published_precision(tune):
     a, genotyped = tabular(sire, dam), rng.choice(70, 20, replace=False)
     z = rng.normal(size=(20, 50))
     block = np.ix_(genotyped, genotyped)
-    joined, _ = single_step(PedigreeRelationship(sire, dam), genotyped, z @ z.T / 50, blend=0.1, tune=tune)
+    joined, _ = single_step(
+        PedigreeRelationship(sire, dam), genotyped, MatrixRelationship(z @ z.T / 50), blend=0.1, tune=tune
+    )
     g = 0.9 * z @ z.T / 50 + 0.1 * a[block]
     if tune:
         shift, slope = np.linalg.solve(

@@ -30,10 +30,18 @@ def not_a_table(context: click.Context, parameter: click.Parameter, path: str | 
 
 engine_option = click.option(
     "--engine",
-    type=click.Choice(["auto", "dense", "spectral", "sparse"]),
+    type=click.Choice(["auto", "dense", "spectral", "sparse", "iterative"]),
     default="auto",
     show_default=True,
-    help="All give the same likelihood; auto takes the cheapest.",
+    help="All give the same likelihood, iterative with a stated noise; auto takes the cheapest.",
+)
+monte_carlo_option = click.option(
+    "--monte-carlo-error",
+    type=float,
+    default=0.1,
+    show_default=True,
+    metavar="SHARE",
+    help="Iterative engine: add probes until the noise is below this share of each standard error.",
 )
 covariances_option = click.option(
     "--covariances",

@@ -1,6 +1,8 @@
 """The formula, the records and the relationships: the arguments of every command that fits a model."""
 
 import functools
+import os
+import re
 from typing import Any
 
 import click
@@ -13,6 +15,8 @@ from jaxgen.io.output import check_output
 from jaxgen.relatives.read.beside import files_read
 
 _FILE = click.Path(readable=False)
+_Files = str | list[str]
+_NAMED = re.compile(r"\s*([^=/\\]*[^=/\\\s])\s*=(.+)")
 _MATRIX_FILES = ("kinship", "inverse_kinship", "kinship_ids")
 _BY_NAME = {
     "relationship": "relationships",
@@ -34,7 +38,8 @@ _flags = together(
         type=_FILE,
         multiple=True,
         metavar="FILE",
-        help="Ids and genotypes, a VCF, HapMap, or PLINK's files. Repeat it to join chromosomes.",
+        help="Ids and genotypes, a VCF, HapMap, or PLINK's files. Repeat it to join chromosomes. "
+        "NAME=FILE gives a set of its own, for related(animal, NAME).",
     ),
     click.option("--ploidy", type=int, metavar="N", help="The ploidy of the markers.  [default: that of the calls]"),
     click.option(
@@ -67,7 +72,7 @@ def model_options(callback: Callback) -> Callback:
     @functools.wraps(callback)
     def with_relatives(*args: Any, markers: tuple[str, ...], **values: Any) -> Any:
         given = {name: values.pop(name) for name in _MATRIX_FILES}
-        given["markers"] = markers[0] if len(markers) == 1 else list(markers) or None
+        given["markers"], given["marker_sets"] = _marker_files(markers)
         given |= {name: _by_name(option, values.pop(option)) or None for option, name in _BY_NAME.items()}
         context, read = click.get_current_context(), files_read(given.values())
         for parameter in context.command.params:  # The shared check cannot see these inputs among the arguments.
@@ -79,6 +84,16 @@ def model_options(callback: Callback) -> Callback:
         return callback(*args, relatives=relatives, **values)
 
     return with_relatives
+
+
+def _marker_files(values: tuple[str, ...]) -> tuple[_Files | None, dict[str, _Files] | None]:
+    """Return the plain files, and those of each named set. A file that exists is never taken for NAME=FILE."""
+    sets: dict[str, list[str]] = {}
+    for value in values:
+        named = None if os.path.exists(os.path.expanduser(value)) else _NAMED.fullmatch(value)
+        sets.setdefault(named[1] if named else "", []).append(named[2] if named else value)
+    files: dict[str, _Files] = {name: own[0] if len(own) == 1 else own for name, own in sets.items()}
+    return files.pop("", None), files or None
 
 
 def _by_name(option: str, pairs: tuple[str, ...]) -> dict[str, str]:

@@ -15,13 +15,15 @@ from jax import Array, lax
 
 from jaxgen.numerics import small
 
-RUNNING, CONVERGED, OUT_OF_EVALUATIONS, STALLED, NOT_FINITE = range(5)
+RUNNING, CONVERGED, OUT_OF_EVALUATIONS, STALLED, NOT_FINITE, UNSOLVED, TOO_NOISY = range(7)
 STATUS_TEXT = {
     RUNNING: "it was interrupted",
     CONVERGED: "it converged",
     OUT_OF_EVALUATIONS: "it reached the limit on evaluations",
     STALLED: "no step improved the likelihood any further",
     NOT_FINITE: "the likelihood is not finite at the starting values",
+    UNSOLVED: "an iterative solve reached its limit on iterations",
+    TOO_NOISY: "its Monte Carlo error was too large",
 }
 
 # A point whose Newton decrement is below this is a minimum if rounding error stops further progress.
@@ -99,17 +101,18 @@ def minimise(
     tolerance: float | Array = 1e-9,
     max_evaluations: int | Array = 200,
     max_step: float = 1.0,
+    noise: float = 0.0,
 ) -> Minimum:
     """Minimise from `start` (p,), moving only the parameters marked in `free`.
 
     It stops when the Newton decrement g' H^-1 g, twice the fall still expected, is below `tolerance`.
-    No parameter moves by more than `max_step` at once, so parameters should be of order 1.
+    No parameter moves by more than `max_step` at once, so parameters should be of order 1. See `advance` for `noise`.
     """
     start = jnp.asarray(start, dtype=float)
     mask = jnp.ones(start.shape, bool) if free is None else jnp.asarray(free)
 
     def evaluate(search: Search) -> Search:
-        return advance(search, terms(search.trial), mask, tolerance, max_evaluations, max_step)
+        return advance(search, terms(search.trial), mask, tolerance, max_evaluations, max_step, noise)
 
     return lax.while_loop(lambda search: search.best.status == RUNNING, evaluate, begin(start, max_step)).best
 
@@ -121,11 +124,18 @@ def advance(
     tolerance: float | Array,
     max_evaluations: int | Array,
     max_step: float | Array = 1.0,
+    noise: float | Array = 0.0,
 ) -> Search:
-    """Take in the terms at `search.trial`; accept or reject that point, and choose the next."""
+    """Take in the terms at `search.trial`; accept or reject that point, and choose the next.
+
+    A simulated value and gradient do not quite agree. A step is then judged by the fall that the gradients imply,
+    as far as that is within `noise` of the fall in value.
+    """
     old, first = search.best, search.best.evaluations == 0
     step = search.trial - old.theta
     length, drop = _longest(step), old.value - found.value
+    implied = -((old.gradient + found.gradient) * step).sum() / 2
+    drop = jnp.where(noise > 0, jnp.clip(implied, drop - noise, drop + noise), drop)
     finite = jnp.isfinite(found.value + found.gradient.sum() + found.information.sum() + found.curvature.sum())
     accepted = finite & (drop >= -1e-14 * jnp.abs(found.value))
     local = ~first & finite & (length < SECANT_STEP * max_step) & (jnp.abs(drop) < SECANT_DROP)

@@ -55,7 +55,7 @@ def files_read(sources: Iterable[object]) -> list[str]:
             found += [markers, *(with_ending(markers, ending) for ending in _MARKER_SETS.get(ending_of(markers), ()))]
             found += [matrix, id_file(matrix)]
         elif isinstance(source, Mapping):
-            found += files_read(value for value in source.values() if isinstance(value, str | os.PathLike))
+            found += files_read(value for value in source.values() if isinstance(value, str | os.PathLike | list))
         elif isinstance(source, list | tuple) and len(source) < 10_000:
             found += files_read(source)
     return found

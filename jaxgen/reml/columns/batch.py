@@ -13,7 +13,7 @@ from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.covariance.partition import VariancePartition, describe, partition_of_model
 from jaxgen.reml.covariance.structures import FactorAnalytic, ZeroPattern
 from jaxgen.reml.estimation.blocks import CovarianceBlock
-from jaxgen.reml.estimation.estimability import check_estimable
+from jaxgen.reml.estimation.estimability import check_estimable, sampling_root
 from jaxgen.reml.estimation.moment_estimates import least_squares_solver
 from jaxgen.reml.estimation.problem import RemlProblem
 from jaxgen.reml.estimation.search import evaluate_at
@@ -22,7 +22,7 @@ from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.refit import Refitter
 from jaxgen.reml.resampling.submodel import submodel
 from jaxgen.reml.results.component import ZERO_SHARE
-from jaxgen.reml.results.estimates import at_an_end, sampling_root
+from jaxgen.reml.results.estimates import at_an_end
 from jaxgen.runner.replicates import run_batched
 
 

@@ -25,6 +25,16 @@ class FixedSolution(NamedTuple):
     quadratic: Array | None = None  # y'Py
 
 
+class Noise(NamedTuple):
+    """What each probe alone makes of a simulated evaluation. Rows past the count of probes mean nothing."""
+
+    deviance: Array  # their mean, even if a solve did not converge
+    deviances: Array  # (most probes,)
+    gradients: Array  # (most probes, p)
+    iterations: Array  # of the solve for the records
+    solved: Array  # whether every solve converged
+
+
 class Likelihoods(ABC, Generic[At, State]):
     """An engine is a pytree of data. `y` is always in the engine's own layout, as `arrange` and `simulate` give it."""
 
@@ -61,6 +71,11 @@ class Engine(Likelihoods[Covariances, State]):
     """An engine that takes whole covariance matrices, and gives the information as a matrix."""
 
     reads_factors: ClassVar[bool] = False  # True if it reads the random terms' factors, and not their matrices
+    value_noise: ClassVar[float] = 0.0  # how far a change in the deviance may stray from what its gradient implies
+
+    def noise(self, state: State, slopes: Array) -> Noise | None:
+        """Return None if the engine is exact. `slopes` (entries, p) are those of the flattened covariances."""
+        return None
 
     @abstractmethod
     def information(self, covariances: Covariances, slopes: Covariances, state: State) -> tuple[Array, Array | float]:

@@ -3,29 +3,42 @@
 Costs are dense flops of equal time. They are counts, not timings, so a choice never depends on the machine's load.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+import jax
 import numpy as np
 
 from jaxgen.core.checks import check_choice
 from jaxgen.core.errors import InputError
-from jaxgen.core.limits import check_memory
+from jaxgen.core.limits import available_memory, check_memory
 from jaxgen.numerics.sparse.plan import Ordering
-from jaxgen.relatives.relationship import RIDGE, MatrixRelationship
+from jaxgen.relatives.relationship import (
+    RIDGE,
+    MarkerRelationship,
+    MatrixRelationship,
+    PedigreeRelationship,
+    SingleStepRelationship,
+)
 from jaxgen.reml.engines.assembly import EquationLayout, make_equations, make_layout
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.border import Border, dense_columns, make_border
 from jaxgen.reml.engines.design import make_design
+from jaxgen.reml.engines.iterative.building import DEFAULT_SAMPLING, IterativeCosts, Places, Sampling, make_iterative
 from jaxgen.reml.engines.marginal import make_marginal
 from jaxgen.reml.engines.spectral import make_spectral, why_not_spectral
 from jaxgen.reml.specification.model import Model
 
-ENGINES = ("auto", "dense", "spectral", "sparse")
+ENGINES = ("auto", "dense", "spectral", "sparse", "iterative")
 
 EVALUATIONS = 10  # in a typical fit
 EIGENVECTOR_FLOPS = 10  # times the cube of the order
 ELEMENTWISE_FLOPS = 60  # for each number that passes through memory
 LONGER_COMPILE_FLOPS = 5e8  # what the equations' longer compile is worth, once a cache has spread it over many runs
+# The iterative engine is taken only where it saves minutes, since the others are exact and serve refits better.
+ITERATIVE_FLOPS, LEAST_GAIN = 2e12, 2
+MOST_ORDERED = 300_000  # individuals of a deep pedigree; ordering more takes longer than the iterative fit
+SHALLOW = 3  # generations
 MOST_INDEXED = np.iinfo(np.int32).max
 
 
@@ -40,6 +53,9 @@ class PreparedEngine:
     flops: float  # of one evaluation
     peak_bytes: int  # of one evaluation
     warnings: tuple[str, ...] = ()
+    places: Places | None = None  # of the iterative engine's effects
+    sampling: Sampling = DEFAULT_SAMPLING
+    notes: tuple[str, ...] = ()
 
 
 class _Costs:
@@ -54,7 +70,12 @@ class _Costs:
         self.marginal_flops = self.row_flops + self.observations**2 * (
             self.observations + ELEMENTWISE_FLOPS * (terms + 6)
         )
+        self.parameters, self._model, self._widths = parameters, model, widths
         self.spectral_flops = 20.0 * n * k**3 + k**3 * parameters**2
+
+    @cached_property
+    def iterative(self) -> IterativeCosts:
+        return IterativeCosts(self._model, self._widths, self.parameters)
 
 
 def build_engine(
@@ -67,6 +88,7 @@ def build_engine(
     simulating: bool = False,
     predicting: bool = False,
     records: bool = True,
+    sampling: Sampling = DEFAULT_SAMPLING,
 ) -> PreparedEngine:
     """`widths` are the columns of each term's factor. `fits` is how many fits will share the set-up.
 
@@ -74,10 +96,15 @@ def build_engine(
     """
     check_choice("The engine", name, ENGINES)
     sizes, layout = _Costs(model, widths, parameters), None
-    if predicting and any(term.groups is not None for term in model.random):
-        name = "sparse"
     if name == "auto":
-        name, layout = _cheapest(model, widths, sizes, fits * EVALUATIONS, predicting)
+        name, layout = _cheapest(model, widths, sizes, fits, predicting)
+        if name == "iterative":
+            note = "The iterative engine was chosen, as an exact one would take much more time or memory."
+            return replace(_iterative(model, sizes, sampling), notes=(note,))
+    if name == "iterative":
+        return _iterative(model, sizes, sampling)
+    if predicting and name != "sparse" and any(term.groups is not None for term in model.random):
+        name, layout = "sparse", None
     if name == "spectral":
         return _spectral(model, sizes, records)
     if name == "sparse":
@@ -88,20 +115,58 @@ def build_engine(
 
 
 def _cheapest(
-    model: Model, widths: tuple[int, ...], sizes: _Costs, evaluations: int, whole_levels: bool
+    model: Model, widths: tuple[int, ...], sizes: _Costs, fits: int, whole_levels: bool
 ) -> tuple[str, EquationLayout | None]:
     """Return the engine's name, and the sparse layout if that won."""
-    dense = sizes.marginal_flops if _marginal_is_smaller(model, sizes) else sizes.row_flops + sizes.equations**3
-    costs = {"dense": evaluations * dense + LONGER_COMPILE_FLOPS * (not _marginal_is_smaller(model, sizes))}
+    evaluations, n = fits * EVALUATIONS, len(model.y)
+    costs, needs = {}, {"dense": 48 * min(sizes.observations, sizes.equations) ** 2, "spectral": 56 * n**2}
     if why_not_spectral(model) is None:
-        costs["spectral"] = EIGENVECTOR_FLOPS * len(model.y) ** 3 + evaluations * sizes.spectral_flops
-    least_sparse = evaluations * sizes.row_flops + LONGER_COMPILE_FLOPS
+        costs["spectral"] = EIGENVECTOR_FLOPS * n**3 + evaluations * sizes.spectral_flops
+
+    def iterative_beats(exact: float) -> bool:
+        return exact > ITERATIVE_FLOPS and exact > ITERATIVE_FLOPS + LEAST_GAIN * fits * sizes.iterative.fit_flops
+
+    # The closer counts below would form a genomic matrix, or order a huge pedigree.
+    least = evaluations * min(sizes.observations, sizes.equations, _dense_block(model, widths)) ** 3.0
+    if iterative_beats(min([least, *costs.values()])):
+        return "iterative", None
+    dense = sizes.marginal_flops if _marginal_is_smaller(model, sizes) else sizes.row_flops + sizes.equations**3
+    costs = {"dense": evaluations * dense + LONGER_COMPILE_FLOPS * (not _marginal_is_smaller(model, sizes)), **costs}
+    least_sparse, layout = evaluations * sizes.row_flops + LONGER_COMPILE_FLOPS, None
     genomic = any(isinstance(t.relationship, MatrixRelationship) and t.kind == "genetic" for t in model.random)
     if not genomic and least_sparse < min(costs.values()):
         layout = make_layout(model, widths, whole_levels=whole_levels)
-        if least_sparse + evaluations * layout.ordering.flops <= min(costs.values()):
-            return "sparse", layout
-    return min(costs, key=costs.__getitem__), None
+        costs = {"sparse": least_sparse + evaluations * layout.ordering.flops, **costs}
+        needs["sparse"] = layout.ordering.peak_bytes
+    name = min(costs, key=costs.__getitem__)
+    if iterative_beats(costs[name]) or (costs[name] > ITERATIVE_FLOPS and needs[name] > available_memory()):
+        return "iterative", None
+    return name, layout if name == "sparse" else None
+
+
+def _dense_block(model: Model, widths: tuple[int, ...]) -> float:
+    """Return about the order of the sparse factor's dense part, where that is plain without ordering; else 0."""
+    orders = [0.0]
+    for term, width in zip(model.random, widths, strict=True):
+        own = term.relationship
+        if isinstance(own, SingleStepRelationship):
+            orders.append(len(own.genotyped) * width)
+            own = own.pedigree
+        if isinstance(own, MarkerRelationship):
+            orders.append(own.size * width)
+        if isinstance(own, PedigreeRelationship) and own.size > MOST_ORDERED and len(own.layers) > SHALLOW:
+            orders.append(np.inf)
+    return max(orders)
+
+
+def _iterative(model: Model, sizes: _Costs, sampling: Sampling) -> PreparedEngine:
+    costs = sizes.iterative
+    copies = jax.local_device_count() if sampling.spread and jax.default_backend() == "cpu" else 1
+    advice = "Use a lower rank, fewer traits" + (", or fewer --devices." if copies > 1 else ", or fewer generations.")
+    check_memory(copies * costs.bytes, f"iterative solves of {sizes.equations:,} equations", advice)
+    border = _border(model, dense_columns(model))
+    engine, places = make_iterative(model, costs, border, sampling, sizes.parameters > 0)
+    return PreparedEngine("iterative", engine, border, None, costs.flops, costs.bytes, (), places, sampling)
 
 
 def _singular(model: Model) -> list[str]:

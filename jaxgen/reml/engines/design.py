@@ -13,6 +13,7 @@ from jaxgen.core.types import AnyArray
 from jaxgen.numerics import small
 from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, take
 from jaxgen.relatives.relationship import MatrixRelationship
+from jaxgen.relatives.scores.kinds import Scores
 from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.engines.base import Engine, State, pad_rows
 from jaxgen.reml.engines.relationships import Operator, on_device
@@ -25,7 +26,7 @@ class Effect:
 
     levels: Array  # (n, slots); 0 where there is no effect
     weights: Array  # (n, slots, basis size); 0 where there is no effect
-    relationship: Operator
+    relationship: Operator | Scores
     size: int = static()  # levels, padded
     traits: tuple[int, ...] = static()
     n_traits: int = static()
@@ -110,6 +111,10 @@ class Residual:
             v = (jax.nn.one_hot(self.classes, len(matrices))[:, :, None] * v[:, None, :]).reshape(len(v), -1)
         return v @ matrices.reshape(-1, matrices.shape[-1])
 
+    def colour(self, covariances: Covariances, noise: Array) -> Array:
+        """Turn white noise (n, k) into residuals."""
+        return self.by_class(noise, small.cholesky(covariances.residual).mT) * jnp.exp(self.log_scales(covariances))
+
     def inner(self, covariances: Covariances, weights: Array) -> Array:
         """Return the sum over rows of their covariances' entries times `weights` (n, k, k)."""
         scales, classes = jnp.exp(self.log_scales(covariances)), len(covariances.residual)
@@ -141,9 +146,7 @@ class Design:
     def simulate(self, key: Array, covariances: Covariances) -> Array:
         """Draw records (n, k) with a mean of zero."""
         own, *keys = jax.random.split(key, len(self.effects) + 1)
-        noise = jax.random.normal(own, self.residual.observed.shape)
-        total = self.residual.by_class(noise, small.cholesky(covariances.residual).mT)
-        total *= jnp.exp(self.residual.log_scales(covariances))
+        total = self.residual.colour(covariances, jax.random.normal(own, self.residual.observed.shape))
         for effect, factor, effect_key in zip(self.effects, covariances.factors, keys, strict=True):
             total += effect.spread(small.times_transpose(effect.relationship.draw(effect_key, factor.shape[1]), factor))
         return total * self.residual.observed
@@ -175,7 +178,7 @@ class RecordEngine(Engine[State]):
 def make_design(model: Model, *, simulating: bool = False) -> Design:
     rows = size_class(len(model.y), 32, max(1, len(model.traits) / 2) ** 2)
     effects = tuple(make_effect(term, rows, len(model.traits), simulating) for term in model.random)
-    return Design(effects, _residual(model, rows))
+    return Design(effects, make_residual(model, rows))
 
 
 def row_weights(term: RandomTerm) -> np.ndarray:
@@ -203,7 +206,7 @@ def missing_patterns(observed: np.ndarray, classes: np.ndarray | None = None) ->
     return first, code
 
 
-def _residual(model: Model, rows: int) -> Residual:
+def make_residual(model: Model, rows: int) -> Residual:
     observed, term = np.isfinite(model.y), model.residual
     first, pattern = missing_patterns(observed, term.classes)
     room = 1 if len(first) == 1 else size_class(len(first), 8, observed.shape[1] ** 2)

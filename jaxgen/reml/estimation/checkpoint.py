@@ -25,8 +25,9 @@ class FitCheckpoint:
         self._best: Optimum | TableOptimum | None = None
         self._written = time.monotonic()
 
-    def observe(self, optimum: Optimum | TableOptimum) -> None:
-        if np.isfinite(optimum.value) and (self._best is None or optimum.value < self._best.value):
+    def observe(self, optimum: Optimum | TableOptimum, anew: bool = False) -> None:
+        """With `anew`, its value does not compare with the earlier ones, and it takes their place."""
+        if np.isfinite(optimum.value) and (anew or self._best is None or optimum.value < self._best.value):
             self._best = optimum
             if time.monotonic() - self._written > SECONDS_BETWEEN_WRITES:
                 self._write()

@@ -7,11 +7,13 @@ from jaxgen.reml.estimation.problem import RemlProblem
 from jaxgen.reml.estimation.search import Optimum, evaluate_at
 
 FLAT = 1e-11  # of the largest eigenvalue of the information
+# On the boundary a vanished component's parameters have no information, and are taken as known.
+NO_INFORMATION = 1e-4
 
 
 def check_estimable(problem: RemlProblem, start: Optimum) -> None:
     """Refuse a model in which some change of the covariances leaves the likelihood as it is, whatever the records."""
-    if problem.n_parameters == 0 or not np.isfinite(start.terms.value):
+    if problem.n_parameters == 0 or not np.isfinite(start.terms.value + start.terms.information.sum()):
         return
     # Average information can be singular for one set of records, as with fewer levels than traits. More sets tell.
     information, rng = np.asarray(start.terms.information), np.random.default_rng(0)
@@ -31,6 +33,13 @@ def check_estimable(problem: RemlProblem, start: Optimum) -> None:
             involved.append(block.name + _entries(block.labels, moved))
     if involved:
         raise InputError(explanation(involved, any(term.kind == "genetic" for term in problem.model.random)))
+
+
+def sampling_root(information: np.ndarray, on_boundary: bool) -> np.ndarray:
+    """Return B (p, p) with B B' the parameters' sampling covariance: twice the inverse information of the deviance."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(information))
+    known = values <= max(NO_INFORMATION * on_boundary, 1e-13 * values[-1], 0.0)
+    return vectors * np.sqrt(2 / np.where(known, np.inf, values))
 
 
 def _flat_directions(information: np.ndarray) -> np.ndarray:

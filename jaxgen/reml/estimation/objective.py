@@ -13,7 +13,7 @@ from jaxgen.numerics import small
 from jaxgen.numerics.optimise import newton
 from jaxgen.numerics.optimise.newton import Derivatives, Minimum
 from jaxgen.reml.covariance.parameters import Covariances, Parameters
-from jaxgen.reml.engines.base import Engine, FixedSolution
+from jaxgen.reml.engines.base import Engine, FixedSolution, Noise
 from jaxgen.reml.engines.design import RecordEngine
 from jaxgen.reml.estimation.turning import Signs, information_and_turning
 
@@ -30,6 +30,7 @@ class Evaluation(NamedTuple):
     factor_slopes: list[Array]  # per block, (q, width, p)
     curve: Array | None
     fixed: FixedSolution
+    noise: Noise | None
 
 
 @pytree
@@ -80,11 +81,15 @@ class Objective:
             extra = newton.exact_derivatives(self.penalty_at)(theta)
             terms, information = Derivatives(*map(jnp.add, terms, extra)), information + extra.curvature
         fixed = engine.fixed_effects(covariances, y, state)
-        return terms, Evaluation(state.value, information, factors, factor_slopes, covariances.curve, fixed)
+        noise = engine.noise(state, flat_slopes)
+        deviance = state.value if noise is None else noise.deviance
+        return terms, Evaluation(deviance, information, factors, factor_slopes, covariances.curve, fixed, noise)
 
     def maximise(self, start: Array, y: Array, **options: Any) -> Minimum:
         """Fit from one start, wholly on the device, for use under `jit` and `vmap`. Options are the optimiser's."""
-        return newton.minimise(lambda theta: self.evaluate(theta, y)[0], start, **options)
+        return newton.minimise(
+            lambda theta: self.evaluate(theta, y)[0], start, noise=self.engine.value_noise, **options
+        )
 
     def maximum(self, start: Array, y: Array) -> Array:
         """Return the parameters at the maximum, to all their digits; NaN if the search did not converge."""

@@ -3,20 +3,21 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit
-from jaxgen.core.types import Leaf
+from jaxgen.core.types import Leaf, PyTree
 from jaxgen.reml.covariance.loadings import RESIDUAL_FLOOR
-from jaxgen.reml.covariance.parameters import Parameters
+from jaxgen.reml.covariance.parameters import Covariances, Parameters
 from jaxgen.reml.covariance.structures import FactorAnalytic, Factored, HeldCovariance, Structure, UserStructure
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.choice import PreparedEngine, build_engine
 from jaxgen.reml.engines.design import RecordEngine
+from jaxgen.reml.engines.iterative.building import DEFAULT_SAMPLING, Sampling
 from jaxgen.reml.estimation.blocks import CovarianceBlock, make_blocks
 from jaxgen.reml.estimation.low_rank.problem import advice_for_many_traits
 from jaxgen.reml.estimation.moment_estimates import MomentEstimates, constant_function, moment_estimates
@@ -24,6 +25,7 @@ from jaxgen.reml.estimation.objective import Objective, Penalty
 from jaxgen.reml.estimation.penalty import make_penalty
 from jaxgen.reml.estimation.turning import Signs, random_signs
 from jaxgen.reml.specification.model import Model
+from jaxgen.runner.cluster import replicated
 
 # A column that starts at zero has no gradient. This is the shortest start, in phenotypic standard deviations.
 LEAST_COLUMN = 0.03
@@ -49,12 +51,16 @@ class RemlProblem:
 
     @cached_property
     def engine(self) -> Engine:
-        return jax.device_put(self.prepared.engine)
+        return self._on_devices(self.prepared.engine)
 
     @cached_property
     def y(self) -> jax.Array:
         """The records less their least-squares fit, which the likelihood does not see and rounding would."""
-        return jax.device_put(self.prepared.engine.arrange(self.moments.residuals))
+        return self._on_devices(self.prepared.engine.arrange(self.moments.residuals))
+
+    def _on_devices(self, arrays: PyTree) -> PyTree:
+        mesh = getattr(self.prepared.engine, "mesh", None)
+        return jax.device_put(arrays) if mesh is None else replicated(arrays, mesh)
 
     @property
     def n_parameters(self) -> int:
@@ -64,6 +70,13 @@ class RemlProblem:
         """Return the same problem, sharing its arrays on the device, with another penalty."""
         other = replace(self, penalty=penalty)
         other.__dict__.update(engine=self.engine, y=self.y)
+        return other
+
+    def with_probes(self, probes: int, simulates_records: bool) -> "RemlProblem":
+        """Likewise, with other probes for the iterative engine."""
+        changes = {"probes": self._on_devices(np.int32(probes)), "simulates_records": simulates_records}
+        other = replace(self)
+        other.__dict__.update(engine=replace(self.engine, **changes), y=self.y)  # type: ignore[type-var]
         return other
 
     def locate(self, point: Point, least: float | np.ndarray = 0.0) -> tuple[Objective, np.ndarray]:
@@ -110,7 +123,7 @@ class RemlProblem:
         engine, terms = self.prepared.engine, self.blocks[: len(self.model.random)]
         if not (self.is_costly and isinstance(engine, RecordEngine)):
             return {}
-        return random_signs(engine, [at for at, block in enumerate(terms) if block.components_alone])
+        return self._on_devices(random_signs(engine, [at for at, block in enumerate(terms) if block.components_alone]))
 
     @cached_property
     def floors(self) -> np.ndarray:
@@ -143,8 +156,9 @@ def make_problem(
     fits: int = 1,
     simulating: bool = False,
     records: bool = True,
+    sampling: Sampling = DEFAULT_SAMPLING,
 ) -> RemlProblem:
-    """`simulating` prepares the engine to draw records. `fits` and `records` are as in `build_engine`."""
+    """`simulating` prepares the engine to draw records. `fits`, `records` and `sampling` are as in `build_engine`."""
     try:
         check_limit("parameters", _least_parameters(model, {*(held or ()), *(structures or ())}))
         moments = moment_estimates(model)
@@ -152,12 +166,22 @@ def make_problem(
         parameters = _count_parameters(model, blocks)
         check_limit("parameters", parameters)
         widths = tuple(block.structure.width for block in blocks[: len(model.random)])
-        prepared = build_engine(model, widths, parameters, engine, fits=fits, simulating=simulating, records=records)
+        prepared = build_engine(
+            model, widths, parameters, engine, fits=fits, simulating=simulating, records=records, sampling=sampling
+        )
     except InputError as error:
         if not (advice := advice_for_many_traits(model)):
             raise
         raise InputError(f"{error} {advice}") from None
     return RemlProblem(model, moments, blocks, prepared, make_penalty(model, blocks, penalty), structures or {})
+
+
+def covariances_at(problem: RemlProblem, point: Point) -> Covariances:
+    """Return a point in the form that engines simulate from."""
+    factors: Any = tuple(factored.factor for factored in point.blocks)
+    matrices, terms = tuple(factor @ factor.T for factor in factors), len(problem.model.random)
+    curve: Any = point.curve
+    return Covariances(factors[:terms], matrices[:terms], np.stack(matrices[terms:]) + problem.floors, curve)
 
 
 def _least_parameters(model: Model, given: set[str]) -> int:

@@ -14,6 +14,7 @@ from jaxgen.numerics.optimise import newton
 from jaxgen.numerics.optimise.lbfgs import descend
 from jaxgen.numerics.optimise.newton import Derivatives
 from jaxgen.reml.covariance.structures import FactorAnalytic
+from jaxgen.reml.engines.iterative.engine import Iterative
 from jaxgen.reml.estimation.objective import Evaluation, Objective
 from jaxgen.reml.estimation.problem import LEAST_COLUMN, Point, RemlProblem
 from jaxgen.reml.estimation.starts import SLOW_FLOPS, Start
@@ -23,6 +24,7 @@ EVALUATIONS_PER_ROUND = 30
 STEPWISE_TOLERANCE = 0.05
 FIRST_ORDER_EVALUATIONS = 25
 FEW_PARAMETERS = 40
+NEAR_THE_MAXIMUM = 4.0  # a decrement from which one more step is nearly exact in a large study
 NEARLY_STATIONARY = 0.05
 SAME_HILL = 0.5  # of a term's least eigenvalue; two maxima differ by about all of it, since they hold other components
 PLAIN_STEPS = 2  # The first steps mend the sizes of the variances, which the information does best.
@@ -50,6 +52,7 @@ class Optimum:
     status: int = newton.RUNNING
     iterations: int = 0
     evaluations: int = 0
+    trial: np.ndarray | None = None  # where the search would look next
 
     @property
     def converged(self) -> bool:
@@ -81,6 +84,8 @@ Observer = Callable[[Optimum], None]
 def default_tolerance(problem: RemlProblem) -> float:
     """A last evaluation buys digits far below the standard errors, which are worth having only when they are cheap."""
     flops = problem.prepared.flops
+    if isinstance(engine := problem.prepared.engine, Iterative):  # `monte_carlo.refine` goes on from there.
+        return NEAR_THE_MAXIMUM if engine.is_costly else 1e-2
     return 1e-10 if flops < 1e9 else 1e-5 if flops < 1e12 else 1e-3
 
 
@@ -95,6 +100,7 @@ def maximise(
     *,
     max_evaluations: int = MAX_EVALUATIONS,
     least: float = LEAST_COLUMN,
+    tolerance: float | None = None,
     observe: Observer = lambda optimum: None,
     known: Sequence[Optimum] = (),
 ) -> Optimum:
@@ -106,6 +112,7 @@ def maximise(
     objective, theta = problem.locate(start.point, least)
     iterations = evaluations = 0
     advance = _advance_few if len(theta) <= FEW_PARAMETERS else _advance
+    noise = problem.prepared.engine.value_noise
 
     def run(theta: np.ndarray, free: np.ndarray, tolerance: float, limit: int) -> Optimum:
         nonlocal iterations, evaluations
@@ -115,12 +122,16 @@ def maximise(
             tried = evaluate_at(problem, objective, np.asarray(search.trial))
             turning = problem.signs and search.best.evaluations >= PLAIN_STEPS
             terms = _without_concavity(tried.terms) if turning else tried.terms
-            search = jax.device_get(advance(search, terms, free, tolerance, limit))
+            search = jax.device_get(advance(search, terms, free, tolerance, limit, 1.0, noise))
             best = tried if best is None or search.rejections == 0 else best
             iterations, evaluations = before + int(search.best.iterations), evaluations + 1
             status = int(search.best.status)
-            best = Optimum(objective, best.theta, best.terms, best.details, best.point, status, iterations, evaluations)
+            if status == newton.NOT_FINITE and noise and np.isfinite(tried.deviance):
+                status = newton.UNSOLVED
+            best = replace(best, status=status, iterations=iterations, evaluations=evaluations, trial=search.trial)
             observe(best)
+            if status == newton.RUNNING and free.all() and _is_swamped(best):
+                return replace(best, status=newton.TOO_NOISY, trial=best.theta)
             for other in known if free.all() else ():
                 if _leads_to(problem, best, other):
                     return replace(other, iterations=iterations, evaluations=evaluations)
@@ -140,14 +151,35 @@ def maximise(
     stalls = 0
     while True:
         optimum = run(
-            theta, np.ones(len(theta), bool), default_tolerance(problem), EVALUATIONS_PER_ROUND + len(theta) // 4
+            theta,
+            np.ones(len(theta), bool),
+            tolerance or default_tolerance(problem),
+            EVALUATIONS_PER_ROUND + len(theta) // 4,
         )
         stalls += optimum.status == newton.STALLED
-        if optimum.status in (newton.CONVERGED, newton.NOT_FINITE) or stalls > 1 or evaluations >= max_evaluations:
+        if (
+            optimum.status not in (newton.OUT_OF_EVALUATIONS, newton.STALLED)
+            or stalls > 1
+            or evaluations >= max_evaluations
+        ):
             return optimum
         objective, theta = problem.locate(optimum.point)
         if optimum.status == newton.STALLED:
             theta = descend(value_and_gradient, theta, FIRST_ORDER_EVALUATIONS)
+
+
+def _is_swamped(optimum: Optimum) -> bool:
+    """Whether probes of the preconditioner move the maximum by about a standard error, and so could lead astray."""
+    engine, noise = optimum.objective.engine, optimum.details.noise
+    if not isinstance(engine, Iterative) or engine.simulates_records or noise is None:
+        return False
+    gradients = np.asarray(noise.gradients)[: int(engine.probes)]
+    gradients, hessian = (
+        gradients - gradients.mean(0),
+        optimum.terms.information + np.diag(abs(np.diag(optimum.terms.curvature))),
+    )
+    squares = (gradients @ np.linalg.pinv(hessian, hermitian=True) * gradients).sum()
+    return bool(squares / (2 * len(gradients) * (len(gradients) - 1)) > 0.25 * (len(hessian) + 2))
 
 
 def _without_concavity(terms: Derivatives) -> Derivatives:
@@ -190,6 +222,7 @@ def best_optimum(optima: Sequence[Found]) -> Found:
             "The likelihood is not finite at the starting values. Check any given covariances or structure, and look "
             "for traits that are sums of others."
         )
+    finite = [optimum for optimum in finite if optimum.status != newton.UNSOLVED] or finite[:1]
     least = min(optimum.value for optimum in finite)
     return min(finite, key=lambda optimum: (optimum.value > least + 1e-5, optimum.status != newton.CONVERGED))
 

@@ -26,7 +26,7 @@ Signs = dict[int, Array]  # each random term that is a few components alone -> (
 
 def random_signs(engine: RecordEngine, terms: Sequence[int]) -> Signs:
     rng = np.random.default_rng(0)
-    return jax.device_put({term: rng.choice([-1.0, 1.0], (engine.design.effects[term].size, 1)) for term in terms})
+    return {term: rng.choice([-1.0, 1.0], (engine.design.effects[term].size, 1)) for term in terms}  # type: ignore[misc]
 
 
 def information_and_turning(

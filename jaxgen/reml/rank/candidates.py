@@ -14,8 +14,9 @@ from jaxgen.reml.estimation import starts as starting
 from jaxgen.reml.estimation.blocks import CovarianceBlock, make_blocks
 from jaxgen.reml.estimation.estimability import check_estimable
 from jaxgen.reml.estimation.moment_estimates import moment_estimates
+from jaxgen.reml.estimation.monte_carlo import refine
 from jaxgen.reml.estimation.problem import Point, RemlProblem, make_problem
-from jaxgen.reml.estimation.search import Optimum, best_optimum, maximise
+from jaxgen.reml.estimation.search import MAX_EVALUATIONS, Optimum, best_optimum, maximise
 from jaxgen.reml.estimation.starts import Start
 from jaxgen.reml.resampling.submodel import Submodel, has_submodels, submodel
 from jaxgen.reml.specification.build import build_model
@@ -128,9 +129,8 @@ def fit_candidate(
 
     starts_run = [start._replace(point=candidate.to_run(start.point)) for start in chosen]
     checked = next(start for start in starts_run if start.name != "the last fit")
-    return best_optimum(
-        [maximise(candidate.run, start, observe=first if start is checked else observe) for start in starts_run]
-    )
+    optima = [maximise(candidate.run, start, observe=first if start is checked else observe) for start in starts_run]
+    return refine(candidate.run, best_optimum(optima), MAX_EVALUATIONS, observe)
 
 
 def warm_start(lower: Candidate, point: Point, upper: Candidate) -> Point:

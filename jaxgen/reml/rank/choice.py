@@ -1,11 +1,12 @@
 """The choice of a term's rank, or of the order of its basis (Kirkpatrick & Meyer 2004; Meyer & Kirkpatrick 2008)."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxgen.core.checks import check_choice, check_replicates, check_seed, check_whole
+from jaxgen.core.checks import check_choice, check_replicates, check_whole
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import limit
 from jaxgen.core.precision import in_float64
@@ -15,6 +16,7 @@ from jaxgen.io.options import warns_of_unread_files
 from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.reml.covariance.parameters import RESIDUAL
 from jaxgen.reml.covariance.structures import Structure
+from jaxgen.reml.engines.iterative.building import checked_sampling
 from jaxgen.reml.estimation.low_rank.problem import why_not_low_rank
 from jaxgen.reml.estimation.starts import check_starts
 from jaxgen.reml.fitting import given_covariances
@@ -22,6 +24,7 @@ from jaxgen.reml.rank import low_rank
 from jaxgen.reml.rank.likelihood_ratio import REPLICATES, Tests
 from jaxgen.reml.rank.matrices import compare_matrices
 from jaxgen.reml.rank.result import RankChoice, RankFit
+from jaxgen.reml.results.comparison import undecided
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.covariances import CovarianceSource
@@ -48,6 +51,7 @@ def choose_rank(
     covariances: "CovarianceSource | Fit | None" = None,
     structures: Mapping[str, Structure] | None = None,
     engine: str = "auto",
+    monte_carlo_error: float = 0.1,
     starts: int | None = None,
     checkpoint: FilePath | None = None,
     read: ReadOptions | None = None,
@@ -56,14 +60,14 @@ def choose_rank(
     """Fit one term at ranks 1, 2, ..., each from the last, and compare them by AIC and by likelihood-ratio tests.
 
     Args:
-        formula, data, covariances, structures, engine, starts, read: As for `fit`.
+        formula, data, covariances, structures, engine, monte_carlo_error, starts, read: As for `fit`.
         term: The term whose rank varies, such as "iid(mother)" or "residual". By default the genetic one. For many
             traits, "both" chooses the genetic and the residual rank together.
         compare: "rank", or "order" to vary the number of the term's basis functions instead.
         largest: The last rank or order. By default full rank, or the order in the formula. For many traits it is
             two past the least AIC.
         replicates: For each bootstrap test; 0 for none. By default 199, unless that would take over a minute or so.
-        seed: Of the simulations.
+        seed: Of the simulations, and of the iterative engine's probes.
         checkpoint: A folder that keeps the finished replicates of the tests.
         relatives: `subset`, `pedigree`, `markers` and the other arguments of `fit` that give relationships.
     """
@@ -72,7 +76,7 @@ def choose_rank(
     check_whole("largest", 1 if largest is None else largest, 1, 10**4)
     check_starts(starts)
     check_replicates(replicates or 0, 0, "replicates")
-    check_seed(seed)
+    sampling = replace(checked_sampling(seed, monte_carlo_error), spread=False)  # The replicates have the devices.
     if not has_patterns(formula):  # A wrong name is refused before any file is read.
         parse_formula(formula).term(None if term == BOTH else term)
     inputs = read_inputs(formula, data, read=read, **relatives)
@@ -100,7 +104,7 @@ def choose_rank(
                 "Choose each in turn, with --term."
             )
         fits, count, prepared, notes = found or compare_matrices(
-            inputs, model, term, largest, tests, structures, **options
+            inputs, model, term, largest, tests, structures, sampling=sampling, **options
         )
     skipped = f"The bootstrap tests were left out, as they would be slow. --replicates {REPLICATES} runs them."
     return RankChoice(
@@ -112,7 +116,12 @@ def choose_rank(
         replicates=count,
         seed=int(seed),
         held=held,
-        notes=(*model.notes, *notes, *([skipped] if replicates is None and not count else [])),
+        notes=(
+            *model.notes,
+            *getattr(prepared, "notes", ()),
+            *notes,
+            *([skipped] if replicates is None and not count else []),
+        ),
         inputs=inputs,
         structures=structures,
         warnings=(*model.warnings, *prepared.warnings, *_warnings(fits, compare, term, count, largest)),
@@ -128,6 +137,11 @@ def _warnings(fits: list[RankFit], compare: str, term: str, count: int, largest:
             warnings.append(f"The fit at {compare} {size} did not converge, so its AIC and tests may be off.")
         if one.test is not None and (failed := int(np.isnan(one.test.simulated).sum())):
             warnings.append(f"In the test of {compare} {size}, {failed:,} of {count:,} replicates did not converge.")
+    if any(noises := [one.monte_carlo for one in fits]):
+        names = [f"{compare} {one.rank if compare == 'rank' else one.order or 0}" for one in fits]
+        warnings += undecided(
+            names, *(np.array([getattr(one, key) for one in fits]) for key in ("loglik", "n_parameters")), noises
+        )
     best = min(fits, key=lambda one: one.aic)
     if best.table is not None and (best is fits[-1] or best.residual_rank == max(largest or 0, low_rank.MOST_RANK)):
         warnings.append("AIC was still falling at the highest rank that was fitted. --largest goes further.")

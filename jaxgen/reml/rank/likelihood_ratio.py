@@ -10,6 +10,7 @@ from jaxgen.core.types import FilePath
 from jaxgen.inference.p_values import simulated_p
 from jaxgen.reml.engines.choice import PreparedEngine
 from jaxgen.reml.engines.low_rank.choice import PreparedLowRank
+from jaxgen.reml.estimation.monte_carlo import difference_se
 from jaxgen.reml.rank.result import RankFit, RankTest
 from jaxgen.reml.resampling import refit
 
@@ -50,4 +51,5 @@ def likelihood_ratio(lower: RankFit, upper: RankFit, simulated: np.ndarray, nest
         p_chi_square=float(chdtrc(df, statistic)) if nested and df > 0 else np.nan,
         p_bootstrap=simulated_p(statistic, simulated, refit.SAME_MAXIMUM),
         simulated=simulated,
+        statistic_se=2 * difference_se(lower.monte_carlo, upper.monte_carlo) if upper.monte_carlo else np.nan,
     )

@@ -14,8 +14,10 @@ from jaxgen.core.progress import progress
 from jaxgen.reml.covariance.parameters import RESIDUAL, Covariances
 from jaxgen.reml.covariance.structures import Structure
 from jaxgen.reml.engines.base import Engine
+from jaxgen.reml.engines.iterative.building import Sampling
 from jaxgen.reml.estimation.low_rank.problem import advice_for_many_traits
-from jaxgen.reml.estimation.problem import Point, RemlProblem
+from jaxgen.reml.estimation.monte_carlo import measure
+from jaxgen.reml.estimation.problem import Point, RemlProblem, covariances_at
 from jaxgen.reml.estimation.search import Optimum
 from jaxgen.reml.rank import candidates as nested
 from jaxgen.reml.rank.candidates import Candidate
@@ -43,6 +45,7 @@ def compare_matrices(
     engine: str,
     held: Mapping[str, np.ndarray],
     starts: int | None,
+    sampling: Sampling,
 ) -> Compared:
     by_size = nested.formulas_by_rank if tests.compare == "rank" else nested.formulas_by_order
     formulas, replicates = by_size(inputs.parsed, model, term, largest), tests.replicates
@@ -57,9 +60,15 @@ def compare_matrices(
     likely = REPLICATES * (len(model.y) <= MOST_RECORDS_FOR_TESTS) if replicates is None else replicates
     expected = len(formulas) * (8 + FITS_PER_REPLICATE * likely)
     options = {"engine": engine, "held": held, "structures": structures, "simulating": replicates != 0}
+    options["sampling"] = sampling
     candidates = nested.make_candidates(inputs, formulas, term, fits_each, fits=expected, **options)
     count, optima = count_for(candidates[-1].own), _fit_in_turn(candidates, tests.compare, starts)
     fits = [_rank_fit(candidate, optimum, term, inputs) for candidate, optimum in zip(candidates, optima, strict=True)]
+    for at, (candidate, one) in enumerate(zip(candidates, fits, strict=True)):
+        if one.monte_carlo is not None:  # With the fit's own probes, their noise is the same in the replicates.
+            candidates[at] = replace(
+                candidate, run=candidate.run.with_probes(one.monte_carlo.probes, one.monte_carlo.simulates_records)
+            )
     for above, (lower, upper) in enumerate(pairwise(candidates), 1):
         simulated = _simulate(lower, optima[above - 1].point, upper, count, tests.seed, tests.folder(count, upper.size))
         test = likelihood_ratio(fits[above - 1], fits[above], simulated, nested.is_nested(lower, upper))
@@ -98,7 +107,7 @@ def _rank_fit(candidate: Candidate, optimum: Optimum, term: str, inputs: Inputs)
     pairs = zip(own.blocks, point.blocks, strict=True)
     settled = tuple(factored._replace(factor=zero_vanished(block, factored.factor)[0]) for block, factored in pairs)
     parameters = own.locate(point)[0].parameters
-    named = parameters.named(refit.covariances_at(own, point._replace(blocks=settled)))
+    named = parameters.named(covariances_at(own, point._replace(blocks=settled)))
     covariances = {name: np.asarray(matrix) for name, matrix in named.items()}
     values = np.linalg.eigvalsh(covariances[term])[::-1]
     if term != RESIDUAL:
@@ -118,6 +127,7 @@ def _rank_fit(candidate: Candidate, optimum: Optimum, term: str, inputs: Inputs)
         factors=tuple(factored.factor for factored in point.blocks),
         parameters=tuple(factored.parameters for factored in point.blocks),
         test=None,
+        monte_carlo=measure(candidate.run, optimum),
     )
 
 
@@ -128,7 +138,7 @@ def _simulate(
     if not count:
         return np.zeros(0)
     source, own, deviances = (
-        (refit.lean_engine(lower.run), refit.covariances_at(lower.run, point)),
+        (refit.lean_engine(lower.run), covariances_at(lower.run, point)),
         lower.to_own(point),
         [],
     )

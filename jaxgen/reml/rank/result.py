@@ -9,8 +9,10 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
 from jaxgen.reml.covariance.structures import Factored, Structure
+from jaxgen.reml.engines.iterative.building import Sampling
 from jaxgen.reml.estimation.low_rank.problem import make_low_rank_problem
 from jaxgen.reml.estimation.low_rank.starts import TableStart
+from jaxgen.reml.estimation.monte_carlo import MonteCarlo
 from jaxgen.reml.estimation.problem import Point, make_problem
 from jaxgen.reml.estimation.starts import Start
 from jaxgen.reml.results.digest import MOST_PRINTED
@@ -31,6 +33,7 @@ class RankTest:
         p_chi_square: From the chi-square distribution, which does not hold on a boundary. NaN if they are not nested.
         p_bootstrap: The share of `simulated`, and of the data, with a statistic at least as large. NaN with none.
         simulated: The statistics of records simulated from the smaller model; NaN where a refit did not converge.
+        statistic_se: The statistic's Monte Carlo error on the iterative engine; else NaN.
     """
 
     statistic: float
@@ -38,6 +41,7 @@ class RankTest:
     p_chi_square: float
     p_bootstrap: float
     simulated: np.ndarray
+    statistic_se: float = np.nan
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,6 +71,7 @@ class RankFit:
     test: RankTest | None
     residual_rank: int | None = None
     table: np.ndarray | None = None
+    monte_carlo: MonteCarlo | None = None
 
     @property
     def aic(self) -> float:
@@ -125,6 +130,11 @@ class RankChoice(Result):
             | ({} if one.residual_rank is None else {"residual_rank": one.residual_rank})
             | {key: getattr(one, key) for key in ("loglik", "n_parameters", "aic", "converged")}
             | {key: getattr(one.test, key, np.nan) for key in keys}
+            | (
+                {"loglik_se": one.monte_carlo.loglik_se, "statistic_se": one.test.statistic_se if one.test else np.nan}
+                if one.monte_carlo
+                else {}
+            )
             for one in (self.baseline, *self.fits)
         ]
         return pd.DataFrame(rows)
@@ -144,7 +154,9 @@ class RankChoice(Result):
             if (many := make_low_rank_problem(model, engine, self.held)) is None:
                 raise InputError(f"This model of many traits cannot be fitted on the {engine} engine. Use 'auto'.")
             return solve(inputs, many, [TableStart("given", many.with_held(one.table / many.units))], watch)
-        problem = make_problem(model, engine=engine, held=self.held, structures=self.structures)
+        problem = make_problem(
+            model, engine=engine, held=self.held, structures=self.structures, sampling=Sampling(self.seed)
+        )
         point = Point(tuple(map(Factored, one.factors, one.parameters)), one.covariances.get("residual.curve"))
         return solve(inputs, problem, [Start("given", point)], watch)
 
@@ -159,13 +171,17 @@ class RankChoice(Result):
         def entry(one: RankFit) -> Json:
             keys = ("rank", "order", "loglik", "n_parameters", "aic", "converged", "eigenvalues", "covariances")
             test = one.test and {
-                **{key: getattr(one.test, key) for key in ("statistic", "df", "p_chi_square", "p_bootstrap")},
+                **{
+                    key: getattr(one.test, key)
+                    for key in ("statistic", "statistic_se", "df", "p_chi_square", "p_bootstrap")
+                },
                 "converged_replicates": int(np.isfinite(one.test.simulated).sum()),
             }
             return {key: getattr(one, key) for key in keys} | {
                 "formula": one.formula,
                 "test": test,
                 "residual_rank": one.residual_rank,
+                "monte_carlo": one.monte_carlo and one.monte_carlo.summary(),
             }
 
         keys = (
@@ -190,9 +206,11 @@ class RankChoice(Result):
         forms = {"residual_rank": "d"} if "residual_rank" in table else {}
         forms |= {"loglik": ".3f", "n_parameters": "d", "aic": ".2f", "statistic": ".2f", "df": ".0f"}
         forms |= {"p_chi_square": ".2g"} | ({"p_bootstrap": ".2g"} if self.replicates else {})
+        forms |= {"loglik_se": ".2g", "statistic_se": ".2g"} if "loglik_se" in table else {}
         frame = pd.DataFrame({key: [shown(value, form) for value in table[key]] for key, form in forms.items()})
         frame = frame.rename(
             columns={"residual_rank": "residual rank", "n_parameters": "parameters", "aic": "AIC", "statistic": "LRT"}
+            | {"loglik_se": "noise of loglik", "statistic_se": "noise of LRT"}
         )
         frame.columns = [name.replace("p_", "p, ").replace("_", "-") for name in frame.columns]
         marks = ["" if converged else " (NOT CONVERGED)" for converged in table.converged]

@@ -18,8 +18,9 @@ from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.choice import EVALUATIONS
 from jaxgen.reml.estimation.objective import Objective
+from jaxgen.reml.estimation.problem import covariances_at
 from jaxgen.reml.estimation.search import evaluate
-from jaxgen.reml.resampling.refit import LEAST_COLUMN, covariances_at, lean_engine, runner_options
+from jaxgen.reml.resampling.refit import LEAST_COLUMN, lean_engine, runner_options
 from jaxgen.reml.results.restore import restore
 from jaxgen.reml.results.result import Fit
 

@@ -125,14 +125,6 @@ def default_starts(problem: RemlProblem) -> int:
     return STARTS_BELOW_FULL_RANK if any(block.reduced for block in problem.blocks) else 1
 
 
-def covariances_at(problem: RemlProblem, point: Point) -> Covariances:
-    """Return a point in the form that engines simulate from."""
-    factors: Any = tuple(factored.factor for factored in point.blocks)
-    matrices, terms = tuple(factor @ factor.T for factor in factors), len(problem.model.random)
-    curve: Any = point.curve
-    return Covariances(factors[:terms], matrices[:terms], np.stack(matrices[terms:]) + problem.floors, curve)
-
-
 def runner_options(problem: RemlProblem) -> dict[str, Any]:
     """Return the replicate runner's `bytes_each` and `batch`.
 

@@ -15,7 +15,7 @@ from jaxgen.core.types import PyTree
 from jaxgen.numerics import small
 from jaxgen.reml.covariance.parameters import RESIDUAL_CURVE, Covariances, Parameters
 from jaxgen.reml.covariance.structures import FactorAnalytic, Factored, ZeroPattern
-from jaxgen.reml.estimation.problem import Point, RemlProblem
+from jaxgen.reml.estimation.problem import Point, RemlProblem, covariances_at
 from jaxgen.reml.estimation.starts import check_starts
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.paths import symmetric_root
@@ -61,7 +61,7 @@ class MatrixSimulator:
             _as_wide(factors[block.name], own.factor.shape[1]) if block.name in factors else own
             for block, own in zip(self.problem.blocks, self.point.blocks, strict=True)
         ]
-        return refit.covariances_at(self.problem, self.point._replace(blocks=tuple(blocks)))
+        return covariances_at(self.problem, self.point._replace(blocks=tuple(blocks)))
 
     def named(self, truth: Covariances) -> dict[str, np.ndarray]:
         return {name: np.asarray(matrix) for name, matrix in self._parameters.named(truth).items()}
@@ -125,7 +125,7 @@ def make_sampler(
     problem, point = restore(fit, engine=engine, fits=replicates, simulating=True, records=False)
     always = starts or refit.default_starts(problem)
     points = [point, *refit.other_points(problem, max(always - 1, refit.SPARE_STARTS))]
-    args = refit.make_refitter(problem, points, always), refit.covariances_at(problem, point)
+    args = refit.make_refitter(problem, points, always), covariances_at(problem, point)
     simulator = MatrixSimulator(problem, point)
     return Sampler(draw_refit, args, refit.runner_options(problem), problem.prepared.name, simulator)
 

@@ -1,10 +1,14 @@
 """Compare fits of the same records by AIC and by likelihood ratio."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
 from jaxgen.core.errors import InputError
+from jaxgen.reml.estimation.monte_carlo import MonteCarlo, difference_se
 from jaxgen.reml.results.result import Fit
 from jaxgen.results.base import Block, Json, Result
 
@@ -20,11 +24,14 @@ class Comparison(Result):
     columns: dict[str, np.ndarray]
 
     def table(self) -> pd.DataFrame:
-        """Columns formula, loglik, n_parameters, aic, delta_aic, and statistic, df and p against the row above."""
+        """Columns formula, loglik, n_parameters, aic, delta_aic, and statistic, df and p against the row above.
+
+        With a fit by the iterative engine, loglik_se and statistic_se are their Monte Carlo errors.
+        """
         return pd.DataFrame(self.columns)
 
     def _summary(self) -> Json:
-        return {"fits": self.table().to_dict("records")}
+        return {"fits": [{"loglik_se": None, "statistic_se": None} | row for row in self.table().to_dict("records")]}
 
     def _report(self) -> list[str | Block]:
         table = self.table().rename(index=lambda row: f"fit {row + 1}")
@@ -53,4 +60,27 @@ def compare(*fits: Fit) -> Comparison:
     warnings += [f"{fit.formula} is penalised, so it is not at the maximum." for fit in ordered if fit.penalty]
     columns = {"formula": np.array([fit.formula for fit in ordered], object), "loglik": loglik, "n_parameters": count}
     columns |= {"aic": aic, "delta_aic": aic - aic.min(), "statistic": statistic, "df": df, "p": chdtrc(df, statistic)}
+    if any(noises := [fit.monte_carlo for fit in ordered]):
+        columns["loglik_se"] = np.array([noise.loglik_se if noise else 0.0 for noise in noises])
+        columns["statistic_se"] = np.where(
+            df > 0, [0, *(2 * difference_se(*pair) for pair in pairwise(noises))], np.nan
+        )
+        warnings += undecided([f"fit {row + 1}" for row in range(len(ordered))], loglik, count, noises)
     return Comparison(columns=columns, warnings=tuple(warnings))
+
+
+def undecided(
+    names: Sequence[str], loglik: np.ndarray, parameters: np.ndarray, noises: Sequence[MonteCarlo | None]
+) -> list[str]:
+    """Warn of each verdict that two Monte Carlo errors could overturn. Fits run from the fewest parameters."""
+    aic, doubts = 2 * (parameters - loglik), []
+    best = int(aic.argmin())
+    for other in range(len(names)):
+        if other != best and aic[other] - aic[best] < 4 * difference_se(noises[best], noises[other]):
+            doubts.append(f"whether {names[best]} or {names[other]} has the lower AIC")
+        if other and (df := parameters[other] - parameters[other - 1]) > 0:
+            margin = 2 * (loglik[other] - loglik[other - 1]) - chdtri(df, 0.05)
+            if abs(margin) < 4 * difference_se(noises[other - 1], noises[other]):
+                doubts.append(f"whether the test of {names[other]} is significant at 5%")
+    advice = "Fit again with a smaller --monte-carlo-error, or with an exact engine."
+    return [f"Monte Carlo error leaves it open {', and '.join(doubts)}. {advice}"] if doubts else []

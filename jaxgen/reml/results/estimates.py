@@ -12,13 +12,11 @@ from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.covariance.partition import ByTerm, VariancePartition, partition_of_model, typical_ages
 from jaxgen.reml.covariance.structures import FactorAnalytic, HeldCovariance, ZeroPattern
 from jaxgen.reml.estimation.blocks import CovarianceBlock
+from jaxgen.reml.estimation.estimability import sampling_root
 from jaxgen.reml.estimation.problem import RemlProblem
 from jaxgen.reml.estimation.search import Optimum
 from jaxgen.reml.results.component import ZERO_SHARE, Component, Estimate, VarianceCurve, distinct
 from jaxgen.reml.specification.model import RandomTerm
-
-# On the boundary a vanished component's parameters have no information, and are taken as known.
-NO_INFORMATION = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +114,6 @@ def on_boundary(problem: RemlProblem, optimum: Optimum) -> bool:
 def at_an_end(values: np.ndarray) -> np.ndarray:
     """Mark what has all but reached -1 or 1."""
     return np.abs(values) > 1 - 4 * ZERO_SHARE
-
-
-def sampling_root(information: np.ndarray, on_boundary: bool) -> np.ndarray:
-    """Return B (p, p) with B B' the parameters' sampling covariance: twice the inverse information of the deviance."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(information))
-    known = values <= max(NO_INFORMATION * on_boundary, 1e-13 * values[-1], 0.0)
-    return vectors * np.sqrt(2 / np.where(known, np.inf, values))
 
 
 def _average_of_classes(classes: list[_Part], shares: np.ndarray) -> _Part:

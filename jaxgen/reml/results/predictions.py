@@ -4,7 +4,7 @@ The fit itself used a pruned pedigree. Here every individual has equations, so t
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -16,13 +16,17 @@ from jaxgen.core.precision import in_float64
 from jaxgen.core.types import PyTree
 from jaxgen.numerics.sparse.sweep import take
 from jaxgen.relatives.ids import count_named
+from jaxgen.relatives.relationship import rough_diagonal
 from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.engines import equations, marginal
 from jaxgen.reml.engines.assembly import EquationLayout
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.choice import PreparedEngine, build_engine
 from jaxgen.reml.engines.design import row_weights
+from jaxgen.reml.engines.iterative.engine import Iterative
 from jaxgen.reml.estimation.blocks import residual_names
+from jaxgen.reml.results.iterative.solves import FIRST_TERM, Solver
+from jaxgen.reml.results.iterative.variances import Variances, error_variances
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.model import Model, RandomTerm
 
@@ -30,6 +34,8 @@ if TYPE_CHECKING:
     from jaxgen.reml.results.result import Fit
 
 NUMBERS_AT_ONCE = 1 << 23
+SOLVE_TOLERANCE = 1e-6
+BUDGET_FLOPS = 1e12  # for the solves behind approximate reliabilities
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +47,19 @@ class Predictions:
     error: np.ndarray  # (levels, q, q): the covariance of the prediction errors
     self_kinship: np.ndarray  # (levels,) the diagonal of the relationship
     prior: np.ndarray  # (q, q) the term's covariance
+    approximate: Variances | None = None  # of the scores, if `error` is not exact
+    factor: np.ndarray | None = None  # (q, m) from the scores to the coefficients
 
     def table(self, weights: np.ndarray, labels: Sequence[str]) -> pd.DataFrame:
         """Return `id, trait, estimate, se, reliability` for the linear functions `weights` (functions, q)."""
         error = np.einsum("fi,lij,fj->lf", weights, self.error, weights, optimize=True)
         prior = np.outer(self.self_kinship, ((weights @ self.prior) * weights).sum(1))
-        return prediction_table(self.ids, labels, self.estimate @ weights.T, error, prior)
+        table = prediction_table(self.ids, labels, self.estimate @ weights.T, error, prior)
+        if (own := self.approximate) is not None:
+            misses = np.einsum("fi,lij,fj->lf", weights @ self.factor, own.misses, weights @ self.factor)
+            misses /= np.where(prior[own.sample] > 0, prior[own.sample], np.nan)
+            table.attrs["reliability_error"] = dict(zip(labels, np.sqrt(own.weights @ misses**2).tolist(), strict=True))
+        return table
 
 
 def prediction_table(
@@ -61,24 +74,27 @@ def prediction_table(
     return pd.DataFrame(names | {name: values.ravel() for name, values in columns.items()})
 
 
-def predict(fit: "Fit", term: str, scores: bool) -> pd.DataFrame:
-    part, found = fit.components[term], predict_terms(fit, [term])[term]
+def predict(fit: "Fit", term: str, scores: bool, engine: str) -> pd.DataFrame:
+    part, found = fit.components[term], predict_terms(fit, [term], engine)[term]
     if scores:
         return found.table(part.eigenvectors.T[: part.rank], [f"PC{number + 1}" for number in range(part.rank)])
     return found.table(np.eye(len(part.labels)), part.labels)
 
 
-def predict_terms(fit: "Fit", names: list[str]) -> dict[str, Predictions]:
+def predict_terms(fit: "Fit", names: list[str], engine: str = "auto") -> dict[str, Predictions]:
     """Return the predictions of these terms. Breeding values include the effects of genetic groups."""
-    return predictions_for(fit, build_model(fit.inputs, prune=False), names)
+    return predictions_for(fit, build_model(fit.inputs, prune=False), names, engine)
 
 
 @in_float64
-def predictions_for(fit: "Fit", model: Model, names: list[str]) -> dict[str, Predictions]:
+def predictions_for(fit: "Fit", model: Model, names: list[str], name: str = "auto") -> dict[str, Predictions]:
     covariances = fitted_covariances(fit, model)
-    prepared = build_engine(model, tuple(factor.shape[1] for factor in covariances.factors), 1, predicting=True)
+    prepared = build_engine(model, tuple(factor.shape[1] for factor in covariances.factors), 1, name, predicting=True)
     engine = jax.device_put(prepared.engine)
     centred = np.nan_to_num(model.y - model.fixed.matrix @ np.nan_to_num(fit.fixed.estimate))
+    if isinstance(engine, Iterative):
+        prepared = replace(prepared, engine=engine)  # The host's copy can go.
+        return dict(_from_solves(fit, model, prepared, covariances, centred, names))
     state = _factorise(engine, covariances, prepared.engine.arrange(centred))
     found = {}
     for index, term in enumerate(model.random):
@@ -152,6 +168,34 @@ def _from_equations(
             from_fixed + np.tensordot(term.groups.shares, roots, 1),
         )
     return estimate, factor @ inverse @ factor.T + from_fixed @ from_fixed.mT
+
+
+def _from_solves(
+    fit: "Fit", model: Model, prepared: PreparedEngine, covariances: Covariances, records: np.ndarray, names: list[str]
+) -> Iterator[tuple[str, Predictions]]:
+    engine, places = prepared.engine, prepared.places
+    assert isinstance(engine, Iterative) and places is not None
+    solver = Solver(engine, covariances, places.column_flops)
+    effects = solver.solve(engine.arrange(records), min(SOLVE_TOLERANCE, float(engine.tolerance)))[0]
+    wanted = {}
+    for index, term in enumerate(model.random):
+        if term.name in names:
+            own = places.levels[index][: count_named(term.ids)]
+            wanted[FIRST_TERM + index] = own, np.ones((len(own), covariances.factors[index].shape[1]), bool)
+    root, found = error_variances(solver, wanted, BUDGET_FLOPS)
+    for part, own in found.items():
+        term, factor = model.random[part - FIRST_TERM], np.asarray(covariances.factors[part - FIRST_TERM])
+        named, relationship = slice(len(own.rest)), term.relationship
+        estimate = effects[solver.rows(part)].reshape(-1, factor.shape[1])[wanted[part][0]] @ factor.T
+        from_fixed = factor @ own.along_border
+        if term.groups is not None:
+            group_effects, roots = _group_effects(fit, prepared, term, root)
+            estimate += term.groups.shares[named] @ group_effects
+            from_fixed += np.tensordot(term.groups.shares[named], roots, 1)
+        error = np.einsum("im,lmn,jn->lij", factor, own.rest, factor, optimize=True) + from_fixed @ from_fixed.mT
+        kinship = np.ones(len(term.ids)) if relationship is None else rough_diagonal(relationship)
+        parts = term.ids[named], estimate, error, kinship[named], factor @ factor.T
+        yield term.name, Predictions(*parts, None if own.is_exact else own, factor)
 
 
 def _group_effects(

@@ -54,6 +54,7 @@ def summary(fit: "Fit") -> Json:
         "wald": fixed.tests,
         "aliased": fixed.aliased,
         "starts": fit.starts,
+        "monte_carlo": fit.monte_carlo and fit.monte_carlo.summary(),
         "notes": fit.notes,
     }
 
@@ -70,7 +71,8 @@ def tables(fit: "Fit") -> list[str | Block]:
     else:
         outcome = f"{'Converged' if fit.converged else 'NOT CONVERGED'} after {fit.iterations} iterations"
     if len(fit.starts) > 1:
-        agreeing = sum(abs(value - fit.loglik) < 1e-3 for value in fit.starts.values())
+        same = 1e-3 if fit.monte_carlo is None else 4 * fit.monte_carlo.loglik_se + 0.01
+        agreeing = sum(abs(value - fit.loglik) < same for value in fit.starts.values())
         outcome += f"; {agreeing} of {len(fit.starts)} starts reached this maximum"
     parts: list[str | Block] = [
         f"REML: {fit.formula}",
@@ -78,6 +80,12 @@ def tables(fit: "Fit") -> list[str | Block]:
         f"{outcome} ({fit.engine} engine{f', penalty {fit.penalty:g}' if fit.penalty else ''}).",
         f"Log-likelihood {fit.loglik:.4f}, {fit.n_parameters} covariance parameters, AIC {fit.aic:.2f}.",
     ]
+    if (noise := fit.monte_carlo) is not None:
+        largest = f"at most {noise.error:.3f} of a covariance's standard error, and " * bool(fit.n_parameters)
+        parts.append(
+            f"Monte Carlo error from {noise.probes:,} probes (seed {noise.seed}): {largest}"
+            f"{noise.loglik_se:.2g} in the log-likelihood."
+        )
     parts += ratio_tables(fit)
     parameters = fit.parameters
     for name, part in fit.components.items():

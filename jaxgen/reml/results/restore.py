@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxgen.core.errors import InputError
 from jaxgen.reml.covariance.structures import Factored
+from jaxgen.reml.engines.iterative.building import Sampling
 from jaxgen.reml.estimation.problem import Point, RemlProblem, make_problem
 from jaxgen.reml.specification.build import build_model
 
@@ -24,6 +25,7 @@ def restore(
                 "Fit it again in Python, and use that result."
             )
     held = {name: part.covariance for name, part in fit.components.items() if part.held}
+    noise = fit.monte_carlo
     problem = make_problem(
         build_model(fit.inputs),
         engine=engine,
@@ -33,6 +35,9 @@ def restore(
         fits=fits,
         simulating=simulating,
         records=records,
+        sampling=Sampling()
+        if noise is None
+        else Sampling(noise.seed, probes=noise.probes, simulates_records=noise.simulates_records),
     )
     blocks = []
     for block in problem.blocks:

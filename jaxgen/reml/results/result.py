@@ -18,6 +18,7 @@ from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.covariance.partition import PartitionTerm, VariancePartition, make_partition
 from jaxgen.reml.covariance.structures import Structure
 from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
+from jaxgen.reml.estimation.monte_carlo import MonteCarlo
 from jaxgen.reml.results import predictions, report
 from jaxgen.reml.results.component import Component, Estimate, FixedEffects, Heritability, VarianceCurve
 from jaxgen.reml.results.ratios.population import Population
@@ -42,6 +43,7 @@ class Fit(Result):
             Here and in the other ratios, curves are averaged over the ages.
         phenotypic: The (k, k) covariance of the traits of one record.
         starts: The name of each start that was tried -> the log-likelihood reached from it.
+        monte_carlo: The noise of a fit by the iterative engine; None for the exact engines.
         notes: What was read, and what was done with it.
     """
 
@@ -67,6 +69,7 @@ class Fit(Result):
     inputs: Inputs
     structures: dict[str, Structure] = field(default_factory=dict, metadata={"stored": False})
     population: Population | None = None  # None in a fit that the first release saved
+    monte_carlo: MonteCarlo | None = None
 
     def __post_init__(self) -> None:
         for name, value in with_roles(self).items():
@@ -137,13 +140,16 @@ class Fit(Result):
         se = jax.tree.map(lambda error, moved: np.where(error > 1e-6 * moved, error, np.nan)[()], se, on_boundary)
         return Estimate(jax.tree.map(lambda number: number[()], value), se)
 
-    def predict(self, term: str | None = None, *, scores: bool = False) -> pd.DataFrame:
+    def predict(self, term: str | None = None, *, scores: bool = False, engine: str = "auto") -> pd.DataFrame:
         """Return the predicted effect of every level of a term: by default, the breeding value of every animal.
 
         The columns are `id`, `trait`, `estimate`, `se` (of the prediction error) and `reliability`. With `scores`, the
         effects are along the term's principal components, named PC1, PC2, ... in the column `trait`.
+
+        The iterative `engine` gives approximate errors and reliabilities. The table's `attrs["reliability_error"]` then
+        holds each trait's root mean square error of reliability.
         """
-        return predictions.predict(self, self._term(term), scores)
+        return predictions.predict(self, self._term(term), scores, engine)
 
     def residuals(self) -> pd.DataFrame:
         """Return each observation's residual about its fixed and predicted random effects.

@@ -136,7 +136,7 @@ class Matcher:
             assert isinstance(relationship, PedigreeRelationship)
             options = self._inputs
             relationship, note = single_step(
-                relationship, place[places[-1]], genomic.dense, blend=options.blend, tune=options.tune
+                relationship, place[places[-1]], genomic.as_matrix, blend=options.blend, tune=options.tune
             )
             self.notes.append(note)
         named_ids = pedigree.ids[kept[kept < len(pedigree.ids)]]

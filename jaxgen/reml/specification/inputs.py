@@ -14,7 +14,7 @@ from jaxgen.io.tables import ReadOptions, Source, Table, read_table
 from jaxgen.relatives.given_matrices import check_kinship_arguments, read_relationship
 from jaxgen.relatives.groups import GroupNames
 from jaxgen.relatives.ids import IdIndex, all_zeros
-from jaxgen.relatives.matrices import BLEND, LabelledMatrix, check_blend, marker_relationship
+from jaxgen.relatives.matrices import BLEND, LabelledMatrix, additive_from_markers, check_blend, marker_relationship
 from jaxgen.relatives.pedigree import Pedigree, read_pedigree
 from jaxgen.relatives.read.beside import is_file
 from jaxgen.relatives.read.headers import header_role
@@ -70,6 +70,7 @@ def read_inputs(
     inverse_kinship: MatrixSource | None = None,
     kinship_ids: IdSource | None = None,
     markers: MarkerSource | None = None,
+    marker_sets: Mapping[str, MarkerSource] | None = None,
     ploidy: int | None = None,
     marker_coding: str | None = None,
     relationships: Mapping[str, MatrixSource] | None = None,
@@ -91,10 +92,12 @@ def read_inputs(
         data = read_table(data, read)
         matched, unmatched = match_columns(formula, data.columns, data.name)
     parsed = parse_formula(formula, matched)
-    check_kinship_arguments(kinship, inverse_kinship, kinship_ids, markers, ploidy, marker_coding)
-    is_inverse, kinship = inverse_kinship is not None, kinship if inverse_kinship is None else inverse_kinship
     relationships = _named_matrices(relationships, inverse_relationships, relationship_ids)
-    _check_terms(parsed, pedigree, kinship, markers, relationships, groups, blend)
+    marker_sets = _named_markers(marker_sets, list(relationships))
+    coding = (None, None) if marker_sets and markers is None else (ploidy, marker_coding)
+    check_kinship_arguments(kinship, inverse_kinship, kinship_ids, markers, *coding)
+    is_inverse, kinship = inverse_kinship is not None, kinship if inverse_kinship is None else inverse_kinship
+    _check_terms(parsed, pedigree, kinship, markers, relationships | marker_sets, groups, blend)
     kinds = {spec.kind for spec in parsed.random}
     named = {spec.matrix for spec in parsed.random if spec.matrix}
     uses = {
@@ -107,6 +110,7 @@ def read_inputs(
     unused = [flags[name] for name, source in given.items() if source is not None and not uses[name]]
     unused += ["--pedigree-format or --parent-ids"] * bool(pedigree is None and (pedigree_format or parent_ids))
     unused += [f"--relationship {name}" for name in relationships if name not in named]
+    unused += [f"--markers {name}" for name in marker_sets if name not in named]
 
     table = read_table(data, read)
     from_pedigree = parents_to_look_up(parsed, table) if uses["pedigree"] else {}
@@ -119,7 +123,7 @@ def read_inputs(
         )
     if markers is not None and uses["markers"]:
         counts = read_markers(markers, read, ploidy=ploidy, coding=marker_coding, wanted=_wanted(parsed, factors, None))
-        additive = marker_relationship(counts) if "genetic" in kinds else None
+        additive = additive_from_markers(counts) if "genetic" in kinds else None
         dominance = marker_relationship(counts, dominance=True) if "dominance" in kinds and pedigree is None else None
     others = {
         name: read_relationship(
@@ -130,8 +134,12 @@ def read_inputs(
             ids=(relationship_ids or {}).get(name),
             wanted=_wanted(parsed, factors, name),
         )
-        for name in sorted(named)
+        for name in sorted(named - marker_sets.keys())
     }
+    for name in sorted(named & marker_sets.keys()):
+        wanted = _wanted(parsed, factors, name)
+        counts = read_markers(marker_sets[name], read, ploidy=ploidy, coding=marker_coding, wanted=wanted)
+        others[name] = additive_from_markers(counts)
     matrices = [matrix for matrix in (additive, dominance, *others.values()) if matrix is not None]
     if read is not None and (spared := _codes_that_are_ids(read, matrices)):
         if isinstance(records, Table) or (isinstance(records, str | os.PathLike) and not is_file(records)):
@@ -222,6 +230,16 @@ def _named_matrices(plain: object, inverses: object, ids: object) -> dict[str, M
     return first | second
 
 
+def _named_markers(marker_sets: object, matrices: list[str]) -> dict[str, MarkerSource]:
+    if marker_sets is None:
+        return {}
+    if not isinstance(marker_sets, Mapping):
+        raise InputError("Give `marker_sets` as a dict by the set's name, such as {'coding': 'coding.bed'}.")
+    for name in marker_sets.keys() & set(matrices):
+        raise InputError(f"{quoted(name)} names both a set of markers and a relationship matrix. Rename one.")
+    return dict(marker_sets)
+
+
 def _check_terms(
     formula: Formula,
     pedigree: object,
@@ -242,4 +260,7 @@ def _check_terms(
             raise InputError(f"{spec.name} needs --pedigree or --markers. For your own matrix, use related().")
         if spec.matrix and spec.matrix not in others:
             have = f" The names given are {listed(list(others))}." if others else ""
-            raise InputError(f"{spec.name} needs its matrix: give --relationship {spec.matrix}=FILE.{have}")
+            raise InputError(
+                f"{spec.name} needs its matrix: give --relationship {spec.matrix}=FILE.{have} "
+                f"For a set of markers, give --markers {spec.matrix}=FILE."
+            )

@@ -9,7 +9,7 @@ from jaxgen import reml
 from jaxgen.reml.columns.batch import fit_column
 from jaxgen.reml.covariance.partition import partition_of_model
 from jaxgen.reml.estimation.objective import Objective
-from jaxgen.reml.estimation.problem import make_problem
+from jaxgen.reml.estimation.problem import covariances_at, make_problem
 from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.bootstrap import bootstrap
 from jaxgen.reml.resampling.samplers import draw_normal, make_sampler
@@ -96,7 +96,7 @@ def test_every_kernel_lowers_for_cuda(herds, engine, formula, kind):
         batch = jax.vmap(replicate)(jax.random.split(jax.random.key(0), 2))
         return batch, objective.evaluate(theta, y), jax.grad(Objective.deviance, 1)(objective, theta, y)
 
-    truth = refit.covariances_at(problem, points[0])
+    truth = covariances_at(problem, points[0])
     assert _lowers_for_cuda(kernels, objective, theta, problem.y, refitter, truth, partition_of_model(model))
 
 

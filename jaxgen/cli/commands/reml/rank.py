@@ -6,7 +6,7 @@ import click
 
 import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, output_option, output_options
-from jaxgen.cli.options.fits import covariances_option, engine_option, starts_option
+from jaxgen.cli.options.fits import covariances_option, engine_option, monte_carlo_option, starts_option
 from jaxgen.cli.options.model import model_options
 from jaxgen.cli.options.reading import read_options
 from jaxgen.cli.options.replicates import checkpoint_option, resume_advice, seed_option
@@ -32,6 +32,7 @@ from jaxgen.cli.options.replicates import checkpoint_option, resume_advice, seed
 )
 @seed_option
 @engine_option
+@monte_carlo_option
 @covariances_option
 @starts_option
 @checkpoint_option

@@ -7,14 +7,17 @@ import click
 
 import jaxgen.reml as reml
 from jaxgen.cli.options.common import finish, output_options
-from jaxgen.cli.options.fits import covariances_option, engine_option, not_a_table, starts_option
+from jaxgen.cli.options.fits import covariances_option, engine_option, monte_carlo_option, not_a_table, starts_option
 from jaxgen.cli.options.model import model_options
 from jaxgen.cli.options.reading import read_options
+from jaxgen.cli.process import is_first_process
 
 
 @click.command("reml")
 @model_options
 @engine_option
+@monte_carlo_option
+@click.option("--seed", type=int, metavar="S", help="Of the iterative engine's probes.  [default: 0]")
 @covariances_option
 @click.option("--penalty", is_flag=True, help="For small studies: shrink G toward the shape of the phenotypic matrix.")
 @click.option("--penalty-strength", type=float, metavar="X", help="Switches the penalty on.  [default with it: 6]")
@@ -51,7 +54,7 @@ def command(
         --data records.csv --pedigree pedigree.csv --out fit.jaxgen
     """
     given = {name: value for name, value in options.items() if value is not None}
-    if out is not None and (Path(out).is_file() or not Path(out).exists()):
+    if out is not None and is_first_process() and (Path(out).is_file() or not Path(out).exists()):
         given["checkpoint"] = f"{out}.unfinished.toml"
     fit = reml.fit(**given, **relatives, penalty=penalty if penalty_strength is None else penalty_strength)
     finish(fit, as_json, out)

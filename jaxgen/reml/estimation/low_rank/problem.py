@@ -146,7 +146,11 @@ def make_low_rank_problem(
     """Return None if this route does not apply. `held` are matrices by term; see `prepare_problem` for `options`."""
     check_choice("The engine", engine, ENGINES)
     blocks, tables = loading_blocks(model), {}
-    if engine == "dense" or why_not_low_rank(model) or (engine == "sparse" and blocks[0].specific and model.random):
+    if (
+        engine in ("dense", "iterative")
+        or why_not_low_rank(model)
+        or (engine == "sparse" and blocks[0].specific and model.random)
+    ):
         return None
     for block in blocks:
         if block.name in held:

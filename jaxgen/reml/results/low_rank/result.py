@@ -78,7 +78,9 @@ class LowRankFit(Fit):
         return Estimate(jax.tree.map(lambda number: number[()], values), jax.tree.unflatten(structure, se))
 
     @in_float64
-    def predict(self, term: str | None = None, *, scores: bool = False) -> pd.DataFrame:
+    def predict(self, term: str | None = None, *, scores: bool = False, engine: str = "auto") -> pd.DataFrame:
+        if engine != "auto":
+            return super().predict(term, scores=scores, engine=engine)
         name, (problem, table) = self._term(term), self._restored(prune=False, predicting=True)
         index, part = list(self.components).index(name), self.components[name]
         if problem.prepared.layout is None and problem.model.random[index].groups is not None:

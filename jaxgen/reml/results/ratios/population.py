@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxgen.relatives.read.headers import header_role
-from jaxgen.relatives.relationship import SingleStepRelationship
+from jaxgen.relatives.relationship import rough_diagonal
 from jaxgen.reml.specification.formula.parsing import Formula
 from jaxgen.reml.specification.formula.syntax import Call, Name, Node
 from jaxgen.reml.specification.model import INDIVIDUAL, Model, RandomTerm
@@ -65,11 +65,7 @@ def _is_constant(levels: np.ndarray, individuals: np.ndarray) -> bool:
 def _mean_diagonal(term: RandomTerm) -> float:
     relationship, levels = term.relationship, term.levels[:, term.roles.direct or 0]
     assert relationship is not None
-    if isinstance(relationship, SingleStepRelationship):  # The exact one costs a pass for each genotyped individual.
-        diagonal = relationship.pedigree.diagonal.copy()
-        diagonal[relationship.genotyped] = np.diagonal(relationship.genomic)
-    else:
-        diagonal = relationship.diagonal
+    diagonal = rough_diagonal(relationship)
     return float(diagonal[levels[levels >= 0]].mean())
 
 

@@ -1,0 +1,80 @@
+"""The fixed effects that are eliminated exactly from the iterative equations: the largest factor, and the border."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgen.core.shapes import pytree
+from jaxgen.numerics import small
+from jaxgen.numerics.sparse.sweep import add_at, take
+from jaxgen.relatives.scores.priors import Pivots, tile_times
+
+
+class Fixed(NamedTuple):
+    """Effects, or sums of records, with a last axis over columns."""
+
+    factor: Array  # (levels, k, columns)
+    border: Array  # (width * k, columns)
+
+
+class Elimination(NamedTuple):
+    """X'R^-1 X, factorised with the factor first."""
+
+    inverse: Array  # (levels, k, k)
+    slopes: Array  # (levels, k, width * k): of the border's columns on the factor's
+    white: Array  # the inverse Cholesky factor of what is left of the border
+    logdet: Array
+
+
+@pytree
+class Absorbed:
+    levels: Array | None  # (n,); None if no factor is large
+    values: Array  # (n, k): the factor's design, zero where a trait lacks the level
+    unused_levels: Array  # (levels, k), 1 for an equation that nothing touches
+    border: Array  # (n, width, k)
+    unused: Array  # (width * k,)
+
+    def eliminate(self, precision: Array) -> Elimination:
+        """`precision` (n, k, k) is each record's R^-1."""
+        n, k = self.values.shape
+        crossed = self.collect((precision[:, :, None, :] * self.border[:, None]).reshape(n, k, -1))
+        own = self._by_level(self.values[:, :, None] * precision * self.values[:, None, :])
+        pivots = Pivots.of(own + self.unused_levels[:, :, None] * np.eye(k))
+        slopes = tile_times(pivots.inverse, crossed.factor)
+        white = small.inverse_cholesky(crossed.border - _inner(crossed.factor, slopes) + jnp.diag(self.unused))
+        logdet = small.logdet(pivots.matrix).sum() + small.logdet_from_inverse_factor(white)
+        return Elimination(pivots.inverse, slopes, white, logdet)
+
+    def collect(self, w: Array) -> Fixed:
+        """Return X'w, for w (n, k, columns)."""
+        if self.border.shape[1] <= small.UNROLLED_PRODUCT:
+            border = jnp.stack([(column[..., None] * w).sum(0) for column in self.border.swapaxes(0, 1)])
+        else:
+            border = jnp.einsum("nwk,nkc->wkc", self.border, w)
+        return Fixed(self._by_level(self.values[..., None] * w), border.reshape(len(self.unused), -1))
+
+    def solve(self, elimination: Elimination, sums: Fixed) -> Fixed:
+        """Return (X'R^-1 X)^-1 `sums`."""
+        inverse, slopes, white, _ = elimination
+        border = white.T @ (white @ (sums.border - _inner(slopes, sums.factor)))
+        return Fixed(tile_times(inverse, sums.factor) - jnp.tensordot(slopes, border, 1), border)
+
+    def spread(self, effects: Fixed) -> Array:
+        """Return X b, (n, k, columns)."""
+        _, width, k = self.border.shape
+        border = effects.border.reshape(width, k, -1)
+        if width <= small.UNROLLED_PRODUCT:
+            total = sum(self.border[:, at, :, None] * border[at] for at in range(width))
+        else:
+            total = jnp.einsum("nwk,wkc->nkc", self.border, border)
+        return total if self.levels is None else total + self.values[..., None] * take(effects.factor, self.levels)
+
+    def _by_level(self, rows: Array) -> Array:
+        nothing = jnp.zeros((len(self.unused_levels), *rows.shape[1:]))
+        return nothing if self.levels is None else add_at(nothing, self.levels, rows)
+
+
+def _inner(a: Array, b: Array) -> Array:
+    return jnp.tensordot(a, b, ((0, 1), (0, 1)))
