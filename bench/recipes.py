@@ -7,6 +7,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxgen import reml
+from jaxgen.relatives.inheritance import drop_markers
+from jaxgen.relatives.relationship import PedigreeRelationship
 
 
 def ten_generations(
@@ -111,3 +113,46 @@ def herd_book(
     records |= {f"y{trait + 1}": own for trait, own in enumerate(np.where(unseen, np.nan, values).round(5).T)}
     pedigree = {"id": ids, "sire": parents[:, 0] + 1, "dam": parents[:, 1] + 1}
     return pd.DataFrame(records), pd.DataFrame(pedigree), merit
+
+
+def write_bed(prefix: Path, ids: np.ndarray, counts: np.ndarray) -> Path:
+    """Write counts (individuals, markers) as PLINK's files, on 20 chromosomes. Return the .bed."""
+    from bed_reader import to_bed
+
+    places = np.arange(counts.shape[1])
+    properties = {"fid": ids.astype(str), "iid": ids.astype(str), "sid": np.char.add("m", places.astype(str))}
+    properties |= {"chromosome": (1 + 20 * places // len(places)).astype(str), "bp_position": 1000 * (1 + places)}
+    properties |= {"allele_1": np.full(len(places), "A"), "allele_2": np.full(len(places), "G")}
+    to_bed(prefix.with_suffix(".bed"), counts.view(np.int8), properties=properties)
+    return prefix.with_suffix(".bed")
+
+
+def unrelated_genotypes(
+    individuals: int, markers: int, heritability: float, *, seed: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return counts (individuals, markers) of independent markers, and a trait that all of them affect."""
+    rng = np.random.default_rng(seed)
+    frequencies = rng.uniform(0.05, 0.95, markers).astype(np.float32)
+    effects = rng.normal(size=markers) * np.sqrt(heritability / (2 * frequencies * (1 - frequencies)).sum())
+    counts, trait = np.zeros((individuals, markers), np.uint8), rng.normal(0, (1 - heritability) ** 0.5, individuals)
+    for rows in np.array_split(np.arange(individuals), -(-individuals // 500)):
+        counts[rows] = (rng.random((2, len(rows), markers), np.float32) < frequencies).sum(0)
+        trait[rows] += (counts[rows] - 2 * frequencies) @ effects
+    return counts, trait
+
+
+def genotyped_herd_book(
+    animals: int, genotyped: int, markers: int, heritability: float, *, seed: int = 1
+) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]:
+    """Return a herd book's records, pedigree and breeding values, and the ids and counts of those with genotypes.
+
+    Those are the sires of the last five generations, and others of those generations at random. Markers drop through
+    the pedigree, and make the breeding values.
+    """
+    records, pedigree, _ = herd_book(animals, 0.0, 1 - heritability, seed=seed)
+    rng, sire, dam = np.random.default_rng(seed), pedigree["sire"].to_numpy() - 1, pedigree["dam"].to_numpy() - 1
+    young = rng.permutation(np.arange(len(sire) * 4 // 5, len(sire)))
+    chosen = np.sort(young[np.argsort(~np.isin(young, sire), kind="stable")[:genotyped]])
+    counts, scores = drop_markers(rng, PedigreeRelationship(sire, dam), markers, 1, chosen)
+    merit = scores * heritability**0.5
+    return records.assign(y1=(records["y1"] + merit[:, 0]).round(5)), pedigree, merit, chosen + 1, counts

@@ -46,7 +46,7 @@ class _Step(NamedTuple):
     size: Array  # r'M^-1 r
     longest: Array  # the longest step, which is of the order of the inverse of the least eigenvalue
     lanczos: _Lanczos
-    count: Array
+    iterations: Array
 
 
 def dots(a: Vectors, b: Vectors) -> Array:
@@ -85,13 +85,13 @@ def conjugate_gradients(
         direction = tuple(one + beta * other for one, other in zip(z, step.direction, strict=True))
         # A step that is not positive means that rounding has broken the method; NaN ends the column as a failure.
         longest = jnp.where(live & ~(alpha > 0), jnp.nan, jnp.maximum(step.longest, alpha))
-        return _Step(x, residual, direction, size, longest, step.lanczos.grown(alpha, beta), step.count + 1)
+        return _Step(x, residual, direction, size, longest, step.lanczos.grown(alpha, beta), step.iterations + 1)
 
     ones = jnp.ones((len(_SHIFTS), len(start)))
     lanczos = _Lanczos(_SHIFTS * ones, ones, 0 * ones)
     first = _Step(tuple(map(jnp.zeros_like, b)), b, z, start, ones[0], lanczos, jnp.zeros((), np.int32))
-    last = lax.while_loop(lambda step: moving(step).any() & (step.count < most_iterations), advance, first)
+    last = lax.while_loop(lambda step: moving(step).any() & (step.iterations < most_iterations), advance, first)
     logarithm = _SPACING * (_SHIFTS * (1 / (1 + _SHIFTS) - last.lanczos.total)).sum(0)
     quotient = _SPACING * (last.lanczos.total - last.lanczos.total[0] / (1 + _SHIFTS)).sum(0)
     converged = (last.size * last.longest <= tolerance**2 * start).all()
-    return Solution(last.x, last.count, converged, start * logarithm, start * quotient)
+    return Solution(last.x, last.iterations, converged, start * logarithm, start * quotient)

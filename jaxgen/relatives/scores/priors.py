@@ -107,7 +107,7 @@ class Lineage:
         return self._down(self._variance, scaled).reshape(noise.shape)
 
     def factorise(self, known: Array) -> Pivots:
-        eye = np.eye(known.shape[-1])
+        eye = jnp.eye(known.shape[-1])
 
         def pass_up(own: Array, parents: Array, mendelian: Array) -> Array:
             # A selfed parent is its own mate, so that link is kept.
@@ -172,7 +172,7 @@ class Lineage:
             return (x, parents, rule(window(x, first, width), *own)), None
 
         nothing = jnp.full((2, width), NOWHERE, np.int32), jnp.zeros((width, *x.shape[1:]))
-        firsts = width * np.arange(steps, dtype=np.int32)
+        firsts = width * jnp.arange(steps, dtype=np.int32)
         return lax.scan(step, (x, *nothing), (firsts, self.parents, *by_step), reverse=True)[0][0]
 
     def _sweep_down(self, like: Array, rule: Callable[..., Array], *by_step: Array) -> Array:
@@ -183,8 +183,8 @@ class Lineage:
             x, (first, parents, *own) = _written(*carry), now
             return (x, rule(_of_parents(x, parents), *own), first), None
 
-        nothing = jnp.zeros(like.shape), jnp.zeros((width, *like.shape[1:])), np.int32(0)
-        firsts = width * np.arange(steps, dtype=np.int32)
+        nothing = jnp.zeros(like.shape), jnp.zeros((width, *like.shape[1:])), jnp.zeros((), np.int32)
+        firsts = width * jnp.arange(steps, dtype=np.int32)
         return _written(*lax.scan(step, nothing, (firsts, self.parents, *by_step))[0])
 
 

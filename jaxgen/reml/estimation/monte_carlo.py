@@ -73,9 +73,11 @@ def measure(problem: RemlProblem, optimum: Optimum) -> MonteCarlo | None:
     hessian = np.nan_to_num(optimum.terms.information + optimum.terms.curvature)
     moves = np.linalg.pinv(hessian, 1e-12, hermitian=True) @ (gradients - gradients.mean(0)).T
     root, errors, ratios = sampling_root(np.asarray(details.information), True), {}, [np.zeros(1)]
-    moves = np.linalg.qr(np.nan_to_num(moves.T), mode="r").T / np.sqrt(probes * (probes - 1))
+    moves = np.nan_to_num(moves) / np.sqrt(probes * (probes - 1))
     for block, factor, slopes in zip(problem.blocks, details.factors, details.factor_slopes, strict=True):
-        noise, se = (standard_error(square_directions(np.asarray(factor), slopes @ one)) for one in (moves, root))
+        noise, se = (
+            standard_error(square_directions(np.asarray(factor), np.dot(slopes, one))) for one in (moves, root)
+        )
         estimated = se > LEAST_ERROR * np.sqrt(np.outer(*[np.diag(block.reference)] * 2))
         errors[block.name] = noise
         ratios.append(noise[estimated] / se[estimated])

@@ -139,9 +139,8 @@ def _warnings(fits: list[RankFit], compare: str, term: str, count: int, largest:
             warnings.append(f"In the test of {compare} {size}, {failed:,} of {count:,} replicates did not converge.")
     if any(noises := [one.monte_carlo for one in fits]):
         names = [f"{compare} {one.rank if compare == 'rank' else one.order or 0}" for one in fits]
-        warnings += undecided(
-            names, *(np.array([getattr(one, key) for one in fits]) for key in ("loglik", "n_parameters")), noises
-        )
+        loglik, parameters = np.array([(one.loglik, one.n_parameters) for one in fits]).T
+        warnings += undecided(names, loglik, parameters, noises)
     best = min(fits, key=lambda one: one.aic)
     if best.table is not None and (best is fits[-1] or best.residual_rank == max(largest or 0, low_rank.MOST_RANK)):
         warnings.append("AIC was still falling at the highest rank that was fitted. --largest goes further.")

@@ -180,8 +180,8 @@ def _from_solves(
     wanted = {}
     for index, term in enumerate(model.random):
         if term.name in names:
-            own = places.levels[index][: count_named(term.ids)]
-            wanted[FIRST_TERM + index] = own, np.ones((len(own), covariances.factors[index].shape[1]), bool)
+            levels = places.levels[index][: count_named(term.ids)]
+            wanted[FIRST_TERM + index] = levels, np.ones((len(levels), covariances.factors[index].shape[1]), bool)
     root, found = error_variances(solver, wanted, BUDGET_FLOPS)
     for part, own in found.items():
         term, factor = model.random[part - FIRST_TERM], np.asarray(covariances.factors[part - FIRST_TERM])

@@ -66,7 +66,7 @@ class Absorbed:
         _, width, k = self.border.shape
         border = effects.border.reshape(width, k, -1)
         if width <= small.UNROLLED_PRODUCT:
-            total = sum(self.border[:, at, :, None] * border[at] for at in range(width))
+            total = sum((self.border[:, at, :, None] * border[at] for at in range(width)), jnp.zeros(()))
         else:
             total = jnp.einsum("nwk,wkc->nkc", self.border, border)
         return total if self.levels is None else total + self.values[..., None] * take(effects.factor, self.levels)

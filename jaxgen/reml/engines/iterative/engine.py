@@ -121,7 +121,7 @@ class Iterative(RecordEngine[State]):
         lengths = jnp.sqrt(jnp.maximum(values, 1e-15 * values[-1]) + 1e-300)
         errors, x, failures = self._over_devices(Iterative._solve_columns, system, columns @ (vectors / lengths))
         pairs = zip((errors, *x), (tile_times(system.at.precision, errors), *system.prior_times(x)), strict=True)
-        gram = sum(jnp.tensordot(one, other, ((0, 1), (0, 1))) for one, other in pairs)
+        gram = jnp.stack([jnp.tensordot(one, other, ((0, 1), (0, 1))) for one, other in pairs]).sum(0)
         back = vectors * lengths
         return jnp.where(failures == 0, back @ (gram + gram.T) @ back.T / 2, jnp.nan)
 
@@ -181,7 +181,7 @@ class Iterative(RecordEngine[State]):
 
         def coefficients(at: Covariances) -> tuple[Coefficients, System]:
             system = self.system(at)
-            return system.at._replace(pivots=(), logdet=np.zeros(())) if self.simulates_records else system.at, system
+            return system.at._replace(pivots=(), logdet=jnp.zeros(())) if self.simulates_records else system.at, system
 
         # Probes of the records need no derivative of M, and so none is traced.
         at, pull_back, system = jax.vjp(coefficients, covariances, has_aux=True)

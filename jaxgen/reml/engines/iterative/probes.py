@@ -45,13 +45,17 @@ def preconditioner_probes(system: System, key: Array, columns: Array) -> Vectors
         own = (columns >= 0) & (component == np.arange(first, first := first + reach.shape[2])[:, None])
         for number, prior in enumerate(term.scores.priors):
             signs.append(_signs(_keys(keys, number), prior.size)[:, None, :] * own)
-    return tuple(prior.probe(*own) for prior, *own in zip(system.priors, system.at.pivots, signs, strict=True))
+    return tuple(
+        prior.probe(pivots, own) for prior, pivots, own in zip(system.priors, system.at.pivots, signs, strict=True)
+    )
 
 
 def preconditioner_pairs(system: System, z: Vectors, a: Solved) -> Pairs:
     b, is_y = system.fitted(a.solution._replace(x=system.precondition(z))), np.arange(a.errors.shape[-1]) == 0
-    chosen = jax.tree.map(lambda one, other: jnp.where(is_y, one, other), (a.effects, a.errors), (b.effects, b.errors))
-    return Pairs(a.errors, *chosen, b.solution.x)
+    effects, errors = jax.tree.map(
+        lambda one, other: jnp.where(is_y, one, other), (a.effects, a.errors), (b.effects, b.errors)
+    )
+    return Pairs(a.errors, effects, errors, b.solution.x)
 
 
 def record_probes(system: System, key: Array, columns: Array) -> tuple[Array, Vectors]:
@@ -85,7 +89,9 @@ def gradients(system: System, here: Coefficients, pull_back: Callable[[Coefficie
             if own.scores is None:
                 return jnp.where(column == 0, through_c, -through_c)
             blocks = zip(system.priors, at.pivots, own.scores, strict=True)
-            return through_c - sum(prior.quadratic(*pair) for prior, *pair in blocks) + (column == 0) * at.logdet
+            return (
+                through_c - sum(prior.quadratic(pivots, b) for prior, pivots, b in blocks) + (column == 0) * at.logdet
+            )
 
         return ravel_pytree(pull_back(jax.grad(stand_in)(here))[0])[0]
 

@@ -87,7 +87,9 @@ class System:
         return sum(parts[1:], parts[0])
 
     def precondition(self, r: Vectors) -> Vectors:
-        return tuple(prior.solve(*own) for prior, *own in zip(self.priors, self.at.pivots, r, strict=True))
+        return tuple(
+            prior.solve(pivots, own) for prior, pivots, own in zip(self.priors, self.at.pivots, r, strict=True)
+        )
 
     def prior_times(self, x: Vectors) -> Vectors:
         return tuple(prior.precision_times(own) for prior, own in zip(self.priors, x, strict=True))

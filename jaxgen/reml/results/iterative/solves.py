@@ -98,7 +98,11 @@ def _shapes(system: System) -> list[tuple[int, int]]:
 def _prepare(engine: Iterative, covariances: Covariances) -> tuple[System, list[tuple[Array, ...]]]:
     system = engine.system(covariances)
     each = zip(system.terms, system.known, system.by_term(system.at.pivots), strict=True)
-    return system, [(), (system.elimination.inverse,), *(term.scores.rough_variances(*own) for term, *own in each)]
+    return system, [
+        (),
+        (system.elimination.inverse,),
+        *(term.scores.rough_variances(known, pivots) for term, known, pivots in each),
+    ]
 
 
 @host_jit
