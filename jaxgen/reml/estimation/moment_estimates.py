@@ -10,6 +10,7 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
 from jaxgen.reml.covariance.structures import principal_factor
 from jaxgen.reml.engines.design import missing_patterns, row_weights
+from jaxgen.reml.specification.crossed.least_squares import LeastSquares, disjoint_runs
 from jaxgen.reml.specification.model import Curve, Model, RandomTerm
 
 MOST_DIRECT_COLUMNS = 600
@@ -102,13 +103,10 @@ def least_squares_solver(matrix: sp.csr_array, columns: np.ndarray) -> Callable[
         dense = x.toarray()
         lengths = np.linalg.norm(dense, axis=0)
         return lambda y: np.linalg.lstsq(dense / lengths, y)[0] / lengths[:, None]
+    if len(columns) > MOST_DIRECT_COLUMNS:
+        return LeastSquares(x, disjoint_runs(x), most_dense=MOST_DIRECT_COLUMNS, tolerance=1e-10).coefficients
     gram = x.T @ x
     scale = gram.diagonal()[:, None] ** -0.5
-    if len(columns) > MOST_DIRECT_COLUMNS:
-        from scipy.sparse.linalg import lsmr
-
-        scaled = x @ sp.diags_array(scale[:, 0])
-        return lambda y: scale * np.stack([lsmr(scaled, one, atol=1e-11, btol=1e-11, maxiter=500)[0] for one in y.T], 1)
     inverse = np.linalg.pinv(gram.toarray() * scale * scale.T, 1e-15, hermitian=True) * scale * scale.T
 
     def solve(y: np.ndarray) -> np.ndarray:
@@ -144,7 +142,7 @@ def minque(model: Model, residuals: np.ndarray, *, by_coefficient: bool = False)
     """
     (n, k), x = residuals.shape, model.fixed.matrix
     columns = np.flatnonzero(model.fixed.active[:, 0])
-    solve, x = least_squares_solver(x, columns), x[:, columns]
+    solve, x = least_squares_solver(x, columns), x if len(columns) == x.shape[1] else x[:, columns]
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (n, _probes(n, by_coefficient)))
     probes -= x @ solve(probes)
     both, shapes, flat, quadratics = np.c_[residuals, probes], [], [], []
@@ -171,7 +169,7 @@ def affords_coefficients(model: Model) -> bool:
 
 
 def _probes(records: int, by_coefficient: bool) -> int:
-    return (24 if records < 50_000 else 6) // (3 if by_coefficient else 1)
+    return max(2, (24 if records < 50_000 else 6 if records < 500_000 else 2) // (3 if by_coefficient else 1))
 
 
 def _shares(model: Model, residuals: np.ndarray, phenotypic: np.ndarray) -> list[np.ndarray]:

@@ -8,26 +8,53 @@ from jaxgen.core.limits import check_memory
 
 _PANEL = 128
 _WORTH_ABSORBING = 200
+_MOST_DENSE = 1500
 
 
 def independent_columns(matrix: sp.csr_array, disjoint: list[slice]) -> np.ndarray:
     """Return a mask of the columns that add something to those before them.
 
     `disjoint` lists runs of columns of which no two share a row, such as a factor's levels. The longest is absorbed,
-    so the dense work is on the other columns alone and one factor may have any number of levels.
+    and the others are checked as a dense matrix if they are few.
     """
-    gram = (matrix.T @ matrix).tocsr()
-    squares = gram.diagonal()
+    squares = np.bincount(matrix.indices, matrix.data**2, matrix.shape[1])
     filled = np.bincount(matrix.indices, minlength=len(squares))
     # Rounding grows with the ratio of the largest column to the one being judged.
     tolerance = squares * (1e-11 + 1e-13 * matrix.shape[0] / np.maximum(filled, 1))
-    present = np.flatnonzero(squares > 0)
-    keep = np.zeros(len(squares), bool)
-    run = max(disjoint, key=lambda part: part.stop - part.start, default=slice(0, 0))
-    if run.stop - run.start < _WORTH_ABSORBING:
-        keep[present] = _ordered_cholesky(_dense(gram)[np.ix_(present, present)], tolerance[present])[0]
-        return keep
+    keep, gram = squares > 0, (matrix.T @ matrix).tocsr()
 
+    def longest() -> slice:
+        return max(disjoint, key=lambda run: int(keep[run].sum()), default=slice(0, 0))
+
+    def is_small() -> bool:
+        return bool(keep.sum() - keep[longest()].sum() <= _MOST_DENSE)
+
+    def independent(columns: np.ndarray) -> np.ndarray:
+        return _ordered_cholesky(_dense(gram[columns][:, columns]), tolerance[columns])[0]
+
+    if not is_small():
+        from jaxgen.reml.specification.crossed.aliasing import aliased_in_pairs, aliased_jointly
+
+        keep &= ~aliased_in_pairs(matrix, disjoint, _WORTH_ABSORBING)
+        large = [np.arange(len(keep))[run] for run in disjoint if keep[run].sum() >= _WORTH_ABSORBING]
+        # Large factors go first and alone, since a column such as the intercept links all their small aliased sets.
+        stages = [np.concatenate(large), np.arange(len(keep))] if len(large) > 2 else [np.arange(len(keep))]
+        for stage in stages:
+            columns = stage[keep[stage]]
+            if is_small() or (found := aliased_jointly(matrix, columns, disjoint, _MOST_DENSE, independent)) is None:
+                break
+            keep[found] = False
+        else:
+            return keep
+    if keep[longest()].sum() < _WORTH_ABSORBING:
+        keep[keep] = independent(np.flatnonzero(keep))
+        return keep
+    return _after_absorbing(gram, np.flatnonzero(keep), longest(), tolerance)
+
+
+def _after_absorbing(gram: sp.csr_array, present: np.ndarray, run: slice, tolerance: np.ndarray) -> np.ndarray:
+    """Return the mask of independent columns among those `present`, with dense work on those outside `run` alone."""
+    squares, keep = gram.diagonal(), np.zeros(gram.shape[0], bool)
     before, after = present[present < run.start], present[present >= run.stop]
     block = present[(present >= run.start) & (present < run.stop)]
     before = before[_ordered_cholesky(_dense(gram[before][:, before]), tolerance[before])[0]]

@@ -1,0 +1,1 @@
+"""Least squares and aliasing for fixed factors with any number of levels."""
