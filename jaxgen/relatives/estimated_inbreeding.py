@@ -16,7 +16,7 @@ NEAR = 3  # generations above each mate
 _EXACT_WORK, _EXACT_WORK_EACH = 1.5e9, 1.5e3  # in all, or for each individual: about 3 s, or 3 s a million
 _LOCI, _ALLELES = 64, 256  # of one drop; a founder's allele is a random byte
 _FEWEST_DROPS, _MOST_DROPS, _INBRED = 2, 8, 0.01
-_SAMPLED_SIRES, _SAMPLED_MATES = 32, 25
+_SAMPLED_SIRES, _SAMPLED_MATES = 16, 25
 _BLOCK = 2048  # Keeps the work on a block in the processor's cache.
 
 
@@ -67,7 +67,7 @@ def estimate_inbreeding(parents: Parents) -> tuple[np.ndarray, np.ndarray, Accur
 
 def _relationships(parents: Parents, rng: np.random.Generator) -> Iterator[np.ndarray]:
     halves = _dropped_relationships(parents, rng)
-    above = np.append(np.stack([parents.sire, parents.dam]), [[-1], [-1]], axis=1).astype(np.int32)
+    above = np.append(np.stack([parents.sire, parents.dam], axis=1), [[-1, -1]], axis=0).astype(np.int32)
     depth, mendelian = np.full(len(parents.sire) + 1, -1.0), np.zeros(len(parents.sire))
     for g, ((sires, dams), dropped) in enumerate(zip(parents.matings, halves, strict=True)):
         own = parents.generation(g)
@@ -90,7 +90,7 @@ def _near_paths(above: np.ndarray, mendelian: np.ndarray, sires: np.ndarray, dam
     def ancestors(who: np.ndarray) -> np.ndarray:
         found = [who[None].astype(np.int32)]
         for _ in range(NEAR):
-            found.append(above.take(found[-1], axis=1).reshape(-1, len(who)))
+            found.append(above.take(found[-1], axis=0).swapaxes(1, 2).reshape(-1, len(who)))
         return np.concatenate(found)
 
     related = np.zeros(len(sires))
@@ -121,7 +121,7 @@ def _remote_paths(dropped: np.ndarray, near: np.ndarray, depth: np.ndarray) -> n
 def _dropped_relationships(parents: Parents, rng: np.random.Generator) -> list[np.ndarray]:
     """Return two independent, unbiased estimates (2, matings) of the relationships in each generation's matings."""
     sires, dams = (np.concatenate(mates) for mates in zip(*parents.matings, strict=True))
-    gametes, matches = np.empty((2, len(parents.sire), _LOCI), np.uint8), np.zeros((2, len(sires)), np.float32)
+    gametes, matches = _aligned(len(parents.sire)), np.zeros((2, len(sires)), np.float32)
     for drops in range(1, _MOST_DROPS + 1):
         _drop_genes(parents, gametes, rng)
         for first in range(0, len(sires), _BLOCK):
@@ -134,6 +134,12 @@ def _dropped_relationships(parents: Parents, rng: np.random.Generator) -> list[n
             break
     related = 2 * (matches / (2 * _LOCI * drops) - 1 / _ALLELES) / (1 - 1 / _ALLELES)
     return np.split(related, np.cumsum([len(own) for own, _ in parents.matings])[:-1], axis=1)
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Return room for gametes (2, size, loci), each on one line of the processor's cache and not across two."""
+    room = np.empty((2 * size + 1) * _LOCI, np.uint8)
+    return room[-room.ctypes.data % _LOCI :][: 2 * size * _LOCI].reshape(2, size, _LOCI)
 
 
 def _drop_genes(parents: Parents, gametes: np.ndarray, rng: np.random.Generator) -> None:
@@ -169,7 +175,7 @@ def _accuracy(parents: Parents, of_cross: np.ndarray, rng: np.random.Generator) 
         estimated[first + mating], first = of_cross[born], first + len(own)
     flow, mendelian = parents.flow(), parents.mendelian(slice(0, len(parents.sire)))[:, None]
     count, moments = 0, []
-    for block in np.split(np.sort(sires[rng.integers(len(sires), size=_SAMPLED_SIRES)]), 4):
+    for block in np.split(np.sort(sires[rng.integers(len(sires), size=_SAMPLED_SIRES)]), 2):
         theirs = np.flatnonzero(np.isin(sires, block, kind="table"))
         chosen = [rng.permutation(theirs[sires[theirs] == one])[:_SAMPLED_MATES] for one in block]
         last = parents.starts.searchsorted(max(block[-1], dams[np.concatenate(chosen)].max()), side="right") - 1

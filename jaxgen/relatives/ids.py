@@ -9,22 +9,24 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxgen.io.parsing.distinct import hashes_of, number_labels as number_labels
+from jaxgen.io.parsing.distinct import first_equal, hashes_of, number_labels as number_labels
 
 
 class IdIndex:
     """Finds labels among distinct ids."""
 
     def __init__(self, ids: np.ndarray) -> None:
-        self._ids, self._hashes = ids, pd.Index(hashes_of(ids))
+        self._ids, self._hashes = ids, hashes_of(ids)
 
     def find(self, labels: np.ndarray) -> np.ndarray:
         """Return each label's place among the ids, or -1."""
-        if not self._hashes.is_unique:
+        size = len(self._ids)
+        first = first_equal(np.concatenate([self._hashes, hashes_of(labels)]))
+        if (first[:size] != np.arange(size)).any():
             return pd.Index(self._ids, dtype=object).get_indexer(labels)
-        places = self._hashes.get_indexer(hashes_of(labels))
-        found = np.flatnonzero(places >= 0)
-        places[found[self._ids[places[found]] != labels[found]]] = -1
+        found, places = np.flatnonzero(first[size:] < size), np.full(len(labels), -1)
+        found = found[self._ids[first[size + found]] == labels[found]]
+        places[found] = first[size + found]
         return places
 
 

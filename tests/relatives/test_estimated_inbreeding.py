@@ -52,7 +52,7 @@ def test_inbred_pedigrees_are_estimated_closely_and_the_stated_error_is_the_true
 
 def test_near_paths_are_the_whole_relationship_in_a_shallow_pedigree():
     pedigree = breeds(estimated_inbreeding.NEAR + 1, 40, popular=0.5, unknown=0.1)
-    above = np.append([pedigree.sire, pedigree.dam], [[-1], [-1]], axis=1)
+    above = np.append([pedigree.sire, pedigree.dam], [[-1], [-1]], axis=1).T
     first, second = np.indices((pedigree.size,) * 2).reshape(2, -1)
     near = estimated_inbreeding._near_paths(above, pedigree.mendelian, first, second)
     np.testing.assert_allclose(near, tabular(pedigree.sire, pedigree.dam).ravel(), atol=1e-14)

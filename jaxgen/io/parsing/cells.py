@@ -82,7 +82,8 @@ def tidied_labels(cells: Cells, mark: str, *, from_file: bool) -> tuple[np.ndarr
     labels = np.fromiter(texts, object, len(texts))
     text, last = cells.bytes, np.maximum(cells.ends - 1, 0)
     joined = "".join(texts)
-    if not joined.isascii() or any(sign in joined for sign in ("'", "e+", "E+", "\n", "  ", "\t", '="')):
+    signs = [sign for sign in ("'", "e+", "E+", "\n", "  ", "\t", '="') if sign[-1] in joined]  # the quicker search
+    if not joined.isascii() or any(sign in joined for sign in signs):
         suspects = np.arange(len(texts))
     else:
         suspects = np.flatnonzero((text[last] == ord("0")) & (mark in joined))

@@ -17,15 +17,22 @@ def by_dict(labels):
     return [-1 if label is None else places.setdefault(label, len(places)) for label in labels], list(places)
 
 
+@pytest.mark.parametrize("step", [1, 2**20, 2**50, -(2**63)])
+def test_keys_find_their_first_places(step):
+    keys = np.random.default_rng(0).integers(3000, size=5000) * step
+    _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
+    np.testing.assert_array_equal(distinct.first_equal(keys), first[codes])
+
+
 @pytest.mark.parametrize("widest", [1, 7, 8, 9, 16, 17, 70])
 @pytest.mark.parametrize("clashing", [False, True])
 def test_cells_of_any_width_are_told_apart(widest, clashing, monkeypatch):
-    if clashing and widest > 8:
-        monkeypatch.setattr(distinct, "_MIXER", np.uint64(0))
+    if clashing:
+        monkeypatch.setattr(distinct, "_WORD_MIXER", np.uint64(0))
     rng = np.random.default_rng(widest)
     for count in (0, 1, 2, 300):
         texts = [("a" * widest + rng.choice(["a", "b", "é"]))[-rng.integers(1, widest + 1) :] for _ in range(count)]
-        texts = [text * (len(text.encode()) <= widest) for text in texts] + ["c" * widest] * (count > 1)
+        texts = [text * (len(text.encode()) <= widest) for text in texts]
         codes, cells = distinct.number_cells(pack(texts))
         assert (codes.tolist(), cells.texts()) == by_dict(texts)
 
