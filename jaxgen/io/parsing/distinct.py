@@ -24,7 +24,8 @@ def first_equal(keys: np.ndarray) -> np.ndarray:
     All keys are thrown into a table at once, and those that find their slot taken try again with another hash. Unlike
     the tables of pandas, this keeps its speed when the table is far larger than the processor's cache.
     """
-    keys, index = keys.view(np.uint64), np.int32 if len(keys) < 2**31 else np.int64
+    keys = keys.view(np.uint64)
+    index: type[np.signedinteger] = np.int32 if len(keys) < 2**31 else np.int64
     first, pending, own = np.empty(len(keys), index), np.arange(len(keys), dtype=index), keys
     for attempt in count():
         if not len(pending):
