@@ -11,6 +11,8 @@ T = TypeVar("T")
 # XLA's older emitters compile our kernels 40% sooner, and the code runs as fast.
 _SOONER = {"xla_cpu_use_fusion_emitters": False}
 _SOONEST = _SOONER | {"xla_backend_optimization_level": 0}
+# The newer emitters run loops of gathers a third faster, and XLA's own sums beat its library's on long, thin arrays.
+_FASTER = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _unknown: set[str] = set()  # options that this version of XLA has refused
 
 
@@ -24,7 +26,12 @@ def quick_jit(function: Callable[..., T]) -> Callable[..., T]:
     return _with_options(function, _SOONEST)
 
 
-def _with_options(function: Callable[..., T], options: Mapping[str, int]) -> Callable[..., T]:
+def long_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """Like `host_jit`, for iterative solves that run for longer than they take to compile."""
+    return _with_options(function, _FASTER)
+
+
+def _with_options(function: Callable[..., T], options: Mapping[str, int | str]) -> Callable[..., T]:
     @functools.cache
     def jitted(names: frozenset[str]) -> Callable[..., T]:
         return jax.jit(function, compiler_options={name: options[name] for name in sorted(names)})

@@ -15,6 +15,7 @@ Vectors = tuple[Array, ...]
 # log x is the integral over s > 0 of 1 / (1 + s) - 1 / (x + s). In log s the trapezoid rule gives it to 1e-11.
 _SPACING = 0.75
 _SHIFTS = np.exp(np.arange(-42, 42, _SPACING))[:, None]
+_ROUNDING = 1e-30  # of the first squared residual
 
 
 class Solution(NamedTuple):
@@ -28,22 +29,22 @@ class Solution(NamedTuple):
 class _Lanczos(NamedTuple):
     """The first entry of (T + s)^-1 for each shift s, built up as the Lanczos matrix T grows."""
 
-    extra: Array  # what the shift adds to the next pivot of T
+    extra: Array  # what the shift added to the last pivot of T, over that pivot
     weight: Array
     total: Array
 
-    def grown(self, alpha: Array, beta: Array) -> "_Lanczos":
-        share = 1 / (1 + alpha * self.extra)
-        return _Lanczos(
-            _SHIFTS + beta * share * self.extra, self.weight * beta * share**2, self.total + self.weight * alpha * share
-        )
+    def grown(self, alpha: Array, beta: Array, is_first: Array) -> "_Lanczos":
+        extra, weight = _SHIFTS + beta * self.extra, jnp.where(is_first, 1.0, beta * self.weight)
+        share = 1 / (1 + alpha * extra)
+        return _Lanczos(share * extra, share**2 * weight, self.total + weight * alpha * share)
 
 
 class _Step(NamedTuple):
     x: Vectors
     residual: Vectors
     direction: Vectors
-    size: Array  # r'M^-1 r
+    start: Array  # b'M^-1 b
+    size: Array  # r'M^-1 r, before the last step
     longest: Array  # the longest step, which is of the order of the inverse of the least eigenvalue
     lanczos: _Lanczos
     iterations: Array
@@ -68,30 +69,32 @@ def conjugate_gradients(
     the others. log|C| - log|M| is the mean of `log_quadratic` for b of covariance M (Gardner et al. 2018), and of
     `log_quotient` for b of covariance C.
     """
-    z = precondition(b)
-    start = dots(b, z)
 
-    def moving(step: _Step) -> Array:
-        return step.size * step.longest > tolerance**2 * start
+    def is_done(step: _Step) -> Array:
+        return step.size * step.longest <= tolerance**2 * step.start
+
+    def goes_on(step: _Step) -> Array:
+        return (step.iterations == 0) | ((~is_done(step) & ~jnp.isnan(step.longest)).any() & (step.iterations < most_iterations))
 
     def advance(step: _Step) -> _Step:
-        live, product = moving(step), times(step.direction)
-        alpha = jnp.where(live, step.size / jnp.where(live, dots(step.direction, product), 1.0), 0.0)
-        x = tuple(one + alpha * other for one, other in zip(step.x, step.direction, strict=True))
-        residual = tuple(one - alpha * other for one, other in zip(step.residual, product, strict=True))
-        z = precondition(residual)
-        size = jnp.where(live, dots(residual, z), step.size)
-        beta = jnp.where(live, size / jnp.where(live, step.size, 1.0), 0.0)
+        z, is_first = precondition(step.residual), step.iterations == 0
+        size = dots(step.residual, z)
+        start = jnp.where(is_first, size, step.start)
+        live = (is_first | ~is_done(step)) & ~(size <= _ROUNDING * start)
+        beta = jnp.where(live & ~is_first, size / jnp.where(live, step.size, 1.0), 0.0)
         direction = tuple(one + beta * other for one, other in zip(z, step.direction, strict=True))
+        product = times(direction)
+        alpha = jnp.where(live, size / jnp.where(live, dots(direction, product), 1.0), 0.0)
+        x = tuple(one + alpha * other for one, other in zip(step.x, direction, strict=True))
+        residual = tuple(one - alpha * other for one, other in zip(step.residual, product, strict=True))
         # A step that is not positive means that rounding has broken the method; NaN ends the column as a failure.
         longest = jnp.where(live & ~(alpha > 0), jnp.nan, jnp.maximum(step.longest, alpha))
-        return _Step(x, residual, direction, size, longest, step.lanczos.grown(alpha, beta), step.iterations + 1)
+        lanczos = step.lanczos.grown(alpha, beta, is_first)
+        return _Step(x, residual, direction, start, live * size, longest, lanczos, step.iterations + 1)
 
-    ones = jnp.ones((len(_SHIFTS), len(start)))
-    lanczos = _Lanczos(_SHIFTS * ones, ones, 0 * ones)
-    first = _Step(tuple(map(jnp.zeros_like, b)), b, z, start, ones[0], lanczos, jnp.zeros((), np.int32))
-    last = lax.while_loop(lambda step: moving(step).any() & (step.iterations < most_iterations), advance, first)
+    ones, zeros = jnp.ones(b[0].shape[-1]), tuple(map(jnp.zeros_like, b))
+    lanczos = _Lanczos(*jnp.zeros((3, len(_SHIFTS), len(ones))))
+    last = lax.while_loop(goes_on, advance, _Step(zeros, b, zeros, ones, ones, ones, lanczos, jnp.zeros((), np.int32)))
     logarithm = _SPACING * (_SHIFTS * (1 / (1 + _SHIFTS) - last.lanczos.total)).sum(0)
     quotient = _SPACING * (last.lanczos.total - last.lanczos.total[0] / (1 + _SHIFTS)).sum(0)
-    converged = (last.size * last.longest <= tolerance**2 * start).all()
-    return Solution(last.x, last.iterations, converged, start * logarithm, start * quotient)
+    return Solution(last.x, last.iterations, is_done(last).all(), last.start * logarithm, last.start * quotient)

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxgen.core.shapes import SMALL, pytree, size_class, static
 from jaxgen.numerics import small
-from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, window
+from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, take, window
 from jaxgen.relatives.relationship import PedigreeRelationship
 
 MOST_UNROLLED = 8
@@ -82,7 +82,7 @@ class Lineage:
     those of `Independent`.
     """
 
-    parents: Array  # (steps, 2, width); NOWHERE for an unknown one
+    parents: Array  # (steps, 2, width); NOWHERE for an unknown one, which reads the last place. That is spare, and zero.
     mendelian: Array  # (steps, width)
 
     @property
@@ -94,16 +94,21 @@ class Lineage:
         return jnp.log(self.mendelian).sum()
 
     def precision_times(self, x: Array) -> Array:
-        """A^-1 x, by Henderson's (1976) rules."""
-        sampling = (x - _of_parents(x, self._all_parents) / 2) / self._variance
-        return _to_parents(sampling, self._all_parents, -sampling / 2)
+        """A^-1 x, by Henderson's (1976) rules. A step at a time stays in the cache."""
+
+        def step(total: Array, now: tuple[Array, ...]) -> tuple[Array, None]:
+            first, parents, mendelian = now
+            sampling = (window(x, first, len(mendelian)) - _of_parents(x, parents) / 2) * (1 / mendelian)[:, None, None]
+            return _to_parents(_written(total, sampling, first), parents, -sampling / 2), None
+
+        return lax.scan(step, jnp.zeros(x.shape), (self._firsts, self.parents, self.mendelian))[0]
 
     def covariance_times(self, x: Array) -> Array:
         """A x (Colleau 2002)."""
         return self._down(self._variance, self._up(self._variance, x.reshape(len(x), 1, -1))).reshape(x.shape)
 
     def colour(self, noise: Array) -> Array:
-        scaled = noise.reshape(len(noise), 1, -1) * lax.rsqrt(self._variance)
+        scaled = noise.at[-1].set(0).reshape(len(noise), 1, -1) * lax.rsqrt(self._variance)
         return self._down(self._variance, scaled).reshape(noise.shape)
 
     def factorise(self, known: Array) -> Pivots:
@@ -122,7 +127,7 @@ class Lineage:
         return self._down(pivots.inverse, self._up(pivots.inverse, r))
 
     def probe(self, pivots: Pivots, signs: Array) -> Array:
-        own = tile_times(small.cholesky(pivots.matrix), signs)
+        own = tile_times(small.cholesky(pivots.matrix), signs.at[-1].set(0))
         return _to_parents(own, self._all_parents, -tile_times(pivots.inverse, own) / (2 * self._variance))
 
     def quadratic(self, pivots: Pivots, x: Array) -> Array:
@@ -144,6 +149,10 @@ class Lineage:
         return self.mendelian.reshape(-1, 1, 1)
 
     @property
+    def _firsts(self) -> Array:
+        return self.mendelian.shape[1] * jnp.arange(len(self.mendelian), dtype=np.int32)
+
+    @property
     def _all_parents(self) -> Array:
         return self.parents.swapaxes(0, 1).reshape(2, -1)
 
@@ -158,13 +167,13 @@ class Lineage:
 
     def _down(self, inverse: Array, r: Array) -> Array:
         def inherit(of_parents: Array, own: Array, inverse: Array, mendelian: Array) -> Array:
-            return tile_times(inverse, own + of_parents / (2 * mendelian))
+            return tile_times(inverse, own + of_parents * (0.5 / mendelian))
 
         return self._sweep_down(r, inherit, *map(self._in_steps, (r, inverse, self._variance)))
 
     def _sweep_up(self, x: Array, rule: Callable[..., Array], *by_step: Array) -> Array:
         """From the youngest, add `rule(own rows, *by_step)` to the rows of both parents."""
-        steps, width = self.mendelian.shape
+        width = self.mendelian.shape[1]
 
         def step(carry: tuple[Array, Array, Array], now: tuple[Array, ...]) -> tuple[tuple[Array, Array, Array], None]:
             # Writing the last step's result before reading for this one lets XLA update x in place.
@@ -172,28 +181,25 @@ class Lineage:
             return (x, parents, rule(window(x, first, width), *own)), None
 
         nothing = jnp.full((2, width), NOWHERE, np.int32), jnp.zeros((width, *x.shape[1:]))
-        firsts = width * jnp.arange(steps, dtype=np.int32)
-        return lax.scan(step, (x, *nothing), (firsts, self.parents, *by_step), reverse=True)[0][0]
+        return lax.scan(step, (x, *nothing), (self._firsts, self.parents, *by_step), reverse=True)[0][0]
 
     def _sweep_down(self, like: Array, rule: Callable[..., Array], *by_step: Array) -> Array:
         """From the oldest, fill each row with `rule(the sum of its parents' rows, *by_step)`."""
-        steps, width = self.mendelian.shape
+        width = self.mendelian.shape[1]
 
         def step(carry: tuple[Array, Array, Array], now: tuple[Array, ...]) -> tuple[tuple[Array, Array, Array], None]:
             x, (first, parents, *own) = _written(*carry), now
             return (x, rule(_of_parents(x, parents), *own), first), None
 
         nothing = jnp.zeros(like.shape), jnp.zeros((width, *like.shape[1:])), jnp.zeros((), np.int32)
-        firsts = width * jnp.arange(steps, dtype=np.int32)
-        return _written(*lax.scan(step, nothing, (firsts, self.parents, *by_step))[0])
+        return _written(*lax.scan(step, nothing, (self._firsts, self.parents, *by_step))[0])
 
 
 Prior = Independent | Lineage
 
 
 def _of_parents(x: Array, parents: Array) -> Array:
-    sire, dam = (x.at[one].get(mode="fill", fill_value=0, wrap_negative_indices=False) for one in parents)
-    return sire + dam
+    return take(x, parents[0]) + take(x, parents[1])
 
 
 def _to_parents(x: Array, parents: Array, given: Array) -> Array:
@@ -212,7 +218,7 @@ def make_lineage(pedigree: PedigreeRelationship) -> tuple[Lineage, np.ndarray]:
     place = np.full(pedigree.size + 1, NOWHERE, np.int32)
     for first, layer in zip(firsts, pedigree.layers, strict=False):
         place[layer[np.argsort(place[pedigree.dam[layer]], kind="stable")]] = first + np.arange(len(layer))
-    size = width * size_class(firsts[-1] // width, weight=SMALL)
+    size = width * size_class(-(-(place[:-1].max() + 2) // width), weight=SMALL)
     parents, mendelian = np.full((2, size), NOWHERE, np.int32), np.ones(size)
     parents[:, place[:-1]], mendelian[place[:-1]] = (place[pedigree.sire], place[pedigree.dam]), pedigree.mendelian
     by_step: Any = np.ascontiguousarray(parents.reshape(2, -1, width).swapaxes(0, 1)), mendelian.reshape(-1, width)

@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 import jax
 import numpy as np
 
-from jaxgen.core.compiling import host_jit, quick_jit
+from jaxgen.core.compiling import host_jit, long_jit, quick_jit
 from jaxgen.core.errors import InputError
 from jaxgen.core.types import Leaf
 from jaxgen.numerics.optimise import newton
@@ -36,7 +36,7 @@ class DefaultLimit(int):
 
 MAX_EVALUATIONS = DefaultLimit(300)
 
-evaluate = host_jit(Objective.evaluate)
+evaluate, _evaluate_long = host_jit(Objective.evaluate), long_jit(Objective.evaluate)
 _advance, _advance_few = host_jit(newton.advance), quick_jit(newton.advance)
 
 
@@ -90,7 +90,9 @@ def default_tolerance(problem: RemlProblem) -> float:
 
 
 def evaluate_at(problem: RemlProblem, objective: Objective, theta: np.ndarray, y: Leaf | None = None) -> Optimum:
-    terms, details = jax.device_get(evaluate(objective, theta, problem.y if y is None else y, problem.signs))
+    program = _evaluate_long if getattr(objective.engine, "is_costly", False) else evaluate
+    found = program(objective, theta, problem.y if y is None else y, problem.signs)
+    terms, details = jax.device_get(jax.block_until_ready(found))  # That wait hears Ctrl-C.
     return Optimum(objective, theta, terms, details, problem.point(objective, theta, details.factors, details.curve))
 
 

@@ -27,39 +27,27 @@ class Elimination(NamedTuple):
     white: Array  # the inverse Cholesky factor of what is left of the border
     logdet: Array
 
+    def solve(self, sums: Fixed) -> Fixed:
+        """Return (X'R^-1 X)^-1 `sums`."""
+        border = self.white.T @ (self.white @ (sums.border - _inner(self.slopes, sums.factor)))
+        return Fixed(tile_times(self.inverse, sums.factor) - jnp.tensordot(self.slopes, border, 1), border)
+
 
 @pytree
-class Absorbed:
+class FixedRows:
+    """The design X of some records."""
+
     levels: Array | None  # (n,); None if no factor is large
     values: Array  # (n, k): the factor's design, zero where a trait lacks the level
-    unused_levels: Array  # (levels, k), 1 for an equation that nothing touches
     border: Array  # (n, width, k)
-    unused: Array  # (width * k,)
 
-    def eliminate(self, precision: Array) -> Elimination:
-        """`precision` (n, k, k) is each record's R^-1."""
-        n, k = self.values.shape
-        crossed = self.collect((precision[:, :, None, :] * self.border[:, None]).reshape(n, k, -1))
-        own = self._by_level(self.values[:, :, None] * precision * self.values[:, None, :])
-        pivots = Pivots.of(own + self.unused_levels[:, :, None] * np.eye(k))
-        slopes = tile_times(pivots.inverse, crossed.factor)
-        white = small.inverse_cholesky(crossed.border - _inner(crossed.factor, slopes) + jnp.diag(self.unused))
-        logdet = small.logdet(pivots.matrix).sum() + small.logdet_from_inverse_factor(white)
-        return Elimination(pivots.inverse, slopes, white, logdet)
-
-    def collect(self, w: Array) -> Fixed:
-        """Return X'w, for w (n, k, columns)."""
+    def collect(self, w: Array, onto: Fixed) -> Fixed:
+        """Add X'w, for w (n, k, columns)."""
         if self.border.shape[1] <= small.UNROLLED_PRODUCT:
             border = jnp.stack([(column[..., None] * w).sum(0) for column in self.border.swapaxes(0, 1)])
         else:
             border = jnp.einsum("nwk,nkc->wkc", self.border, w)
-        return Fixed(self._by_level(self.values[..., None] * w), border.reshape(len(self.unused), -1))
-
-    def solve(self, elimination: Elimination, sums: Fixed) -> Fixed:
-        """Return (X'R^-1 X)^-1 `sums`."""
-        inverse, slopes, white, _ = elimination
-        border = white.T @ (white @ (sums.border - _inner(slopes, sums.factor)))
-        return Fixed(tile_times(inverse, sums.factor) - jnp.tensordot(slopes, border, 1), border)
+        return Fixed(self.by_level(self.values[..., None] * w, onto.factor), onto.border + border.reshape(onto.border.shape))
 
     def spread(self, effects: Fixed) -> Array:
         """Return X b, (n, k, columns)."""
@@ -71,9 +59,30 @@ class Absorbed:
             total = jnp.einsum("nwk,wkc->nkc", self.border, border)
         return total if self.levels is None else total + self.values[..., None] * take(effects.factor, self.levels)
 
-    def _by_level(self, rows: Array) -> Array:
-        nothing = jnp.zeros((len(self.unused_levels), *rows.shape[1:]))
-        return nothing if self.levels is None else add_at(nothing, self.levels, rows)
+    def by_level(self, rows: Array, onto: Array) -> Array:
+        return onto if self.levels is None else add_at(onto, self.levels, rows)
+
+
+@pytree
+class Absorbed:
+    rows: FixedRows
+    unused_levels: Array  # (levels, k), 1 for an equation that nothing touches
+    unused: Array  # (width * k,) the same, of the border
+
+    def nothing(self, columns: int) -> Fixed:
+        return Fixed(jnp.zeros((*self.unused_levels.shape, columns)), jnp.zeros((len(self.unused), columns)))
+
+    def eliminate(self, precision: Array) -> Elimination:
+        """`precision` (n, k, k) is each record's R^-1."""
+        rows, (n, k) = self.rows, self.rows.values.shape
+        weighted = (precision[:, :, None, :] * rows.border[:, None]).reshape(n, k, -1)
+        crossed = rows.collect(weighted, self.nothing(len(self.unused)))
+        own = rows.values[:, :, None] * precision * rows.values[:, None, :]
+        pivots = Pivots.of(rows.by_level(own, self.unused_levels[:, :, None] * jnp.eye(k)))
+        slopes = tile_times(pivots.inverse, crossed.factor)
+        white = small.inverse_cholesky(crossed.border - _inner(crossed.factor, slopes) + jnp.diag(self.unused))
+        logdet = small.logdet(pivots.matrix).sum() + small.logdet_from_inverse_factor(white)
+        return Elimination(pivots.inverse, slopes, white, logdet)
 
 
 def _inner(a: Array, b: Array) -> Array:

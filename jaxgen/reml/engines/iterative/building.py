@@ -18,7 +18,7 @@ from jaxgen.relatives.scores.kinds import LevelScores
 from jaxgen.relatives.scores.priors import Independent
 from jaxgen.reml.engines.border import Border, dense_columns
 from jaxgen.reml.engines.design import Design, Effect, make_residual, row_weights
-from jaxgen.reml.engines.iterative.absorbed import Absorbed
+from jaxgen.reml.engines.iterative.absorbed import Absorbed, FixedRows
 from jaxgen.reml.engines.iterative.engine import AXIS, Iterative
 from jaxgen.reml.engines.iterative.system import Term
 from jaxgen.reml.specification.model import Model, RandomTerm
@@ -146,7 +146,8 @@ def make_iterative(
         for term, own, (scores, _) in zip(model.random, levels, made, strict=True)
     )
     index, values, unused = _fixed_design(model, factor)
-    absorbed: Any = arranged(index[:, 0], np.int32) if len(factor) else None, arranged(values[:, 0]), unused
+    absorbed: Any = arranged(index[:, 0], np.int32) if len(factor) else None, arranged(values[:, 0]), arranged(border.values)
+    absorbed = FixedRows(*absorbed), unused, border.unused
     kept = _kept(model, index[:, 0], values[:, 0])
     others: Any = None
     if len(crossed) or not model.random:
@@ -165,7 +166,7 @@ def make_iterative(
     }
     engine = Iterative(
         design=Design(effects, make_residual(_reordered(model, order), rows)),
-        absorbed=Absorbed(*absorbed, arranged(border.values), border.unused),  # type: ignore[arg-type, call-arg]
+        absorbed=Absorbed(*absorbed),
         crossed=others,
         width=costs.width,
         components=costs.components,

@@ -21,7 +21,7 @@ from jax.flatten_util import ravel_pytree
 from jaxgen.core.types import PyTree
 from jaxgen.numerics.iterative.conjugate_gradients import Vectors
 from jaxgen.relatives.scores.priors import tile_times
-from jaxgen.reml.engines.iterative.system import Coefficients, Solved, System
+from jaxgen.reml.engines.iterative.system import Coefficients, Solved, System, spread
 
 
 class Pairs(NamedTuple):
@@ -60,7 +60,7 @@ def preconditioner_pairs(system: System, z: Vectors, a: Solved) -> Pairs:
 
 def record_probes(system: System, key: Array, columns: Array) -> tuple[Array, Vectors]:
     """Return white residuals (n, k, columns) and scores. Each component has its own signs, at whatever rank."""
-    keys, (n, k) = _keys(key, columns), system.absorbed.values.shape
+    keys, (n, k) = _keys(key, columns), system.absorbed.rows.values.shape
 
     def signs(number: int, size: int, m: int) -> Array:
         return jax.vmap(lambda j: _signs(_keys(_keys(keys, number), j), size), 0, 1)(np.arange(m)) * (columns >= 0)
@@ -84,7 +84,8 @@ def gradients(system: System, here: Coefficients, pull_back: Callable[[Coefficie
         def stand_in(at: Coefficients) -> Array:
             """The solutions stand still, since each is at a stationary point."""
             # The two halves of a' dC b have one mean. This half, doubled, stays quiet where C is ill-conditioned.
-            moved = own.others - 2 * system.spread(tuple(map(jnp.subtract, at.loadings, here.loadings)), own.effects)
+            change = tuple(map(jnp.subtract, at.loadings, here.loadings))
+            moved = own.others - 2 * spread([term.levels for term in system.terms], change, own.effects)
             through_c = (own.errors * tile_times(at.precision, moved)).sum()
             if own.scores is None:
                 return jnp.where(column == 0, through_c, -through_c)

@@ -4,19 +4,23 @@ With S = R^-1 less its projection on the absorbed fixed effects, C = W'SW + Q. W
 any further large fixed factors, and Q is their precision. Every array has a last axis over right-hand sides.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxgen.core.shapes import pytree
+from jaxgen.core.types import PyTree
 from jaxgen.numerics import small
 from jaxgen.numerics.iterative.conjugate_gradients import Solution, Vectors, conjugate_gradients
 from jaxgen.numerics.sparse.sweep import add_at, take
-from jaxgen.relatives.scores.kinds import Scores
+from jaxgen.relatives.scores.kinds import LevelScores, Scores
 from jaxgen.relatives.scores.priors import Pivots, Prior, tile_times
-from jaxgen.reml.engines.iterative.absorbed import Absorbed, Elimination, Fixed
+from jaxgen.reml.engines.iterative.absorbed import Absorbed, Elimination, Fixed, FixedRows
+
+BLOCK = 2048  # records
 
 
 @pytree
@@ -41,6 +45,22 @@ class Solved(NamedTuple):
     errors: Array  # (n, k, columns): the records less all their fitted effects
 
 
+class _Rows(NamedTuple):
+    """Some records, with all that multiplies them."""
+
+    levels: tuple[Array, ...]
+    loadings: tuple[Array, ...]
+    precision: Array
+    fixed: FixedRows
+    records: Array | None
+
+    def left(self, effects: Vectors | None) -> Array:
+        """Return the records less these effects. None stands for zeros."""
+        parts = [] if self.records is None else [self.records]
+        parts += [] if effects is None else [-spread(self.levels, self.loadings, effects)]
+        return sum(parts[1:], parts[0])
+
+
 @pytree
 class System:
     terms: tuple[Term, ...]
@@ -62,14 +82,15 @@ class System:
         on_fixed: Fixed | None = None,
     ) -> Solved:
         """Solve for `records` (n, k, columns), with anything that is added to the equations' right-hand sides."""
-        right = self._collect(self._weighted(self._absorb(records, on_fixed)[1]))
-        right = right if on_scores is None else tuple(map(jnp.add, right, on_scores))
+        fixed = self._absorb(records, None, on_fixed)
+        right = self._collect(records, None, fixed, on_scores, 1.0)
         solution = conjugate_gradients(self._times, self.precondition, right, tolerance, most_iterations)
         return self.fitted(solution, records, on_fixed)
 
-    def fitted(self, solution: Solution, records: Array | float = 0.0, on_fixed: Fixed | None = None) -> Solved:
+    def fitted(self, solution: Solution, records: Array | None = None, on_fixed: Fixed | None = None) -> Solved:
         effects = self.effects(solution.x)
-        return Solved(solution, effects, *self._absorb(records - self.spread(self.at.loadings, effects), on_fixed))
+        fixed = self._absorb(records, effects, on_fixed)
+        return Solved(solution, effects, fixed, self._rows(records).left(effects) - self.absorbed.rows.spread(fixed))
 
     def effects(self, x: Vectors) -> Vectors:
         return tuple(term.scores.effects(own) for term, own in zip(self.terms, self.by_term(x), strict=True))
@@ -77,14 +98,6 @@ class System:
     def transposed(self, sums: Vectors) -> Vectors:
         """From each term's levels to the blocks of scores."""
         return tuple(one for term, own in zip(self.terms, sums, strict=True) for one in term.scores.transposed(own))
-
-    def spread(self, loadings: tuple[Array, ...], effects: Vectors) -> Array:
-        parts = [
-            tile_times(reach[:, slot].mT, take(own, term.levels[:, slot]))
-            for term, reach, own in zip(self.terms, loadings, effects, strict=True)
-            for slot in range(term.levels.shape[1])
-        ]
-        return sum(parts[1:], parts[0])
 
     def precondition(self, r: Vectors) -> Vectors:
         return tuple(
@@ -100,25 +113,62 @@ class System:
             yield blocks[first : (first := first + len(term.scores.priors))]
 
     def _times(self, x: Vectors) -> Vectors:
-        errors = self._absorb(self.spread(self.at.loadings, self.effects(x)))[1]
-        return self._collect(self._weighted(errors), self.prior_times(x))
+        effects = self.effects(x)
+        return self._collect(None, effects, self._absorb(None, effects, None), self.prior_times(x), -1.0)
 
-    def _weighted(self, records: Array) -> Array:
-        return tile_times(self.at.precision, records)
+    def _rows(self, records: Array | None) -> _Rows:
+        levels = tuple(term.levels for term in self.terms)
+        return _Rows(levels, self.at.loadings, self.at.precision, self.absorbed.rows, records)
 
-    def _absorb(self, records: Array, on_fixed: Fixed | None = None) -> tuple[Fixed, Array]:
-        sums = self.absorbed.collect(self._weighted(records))
-        fixed = self.absorbed.solve(
-            self.elimination, sums if on_fixed is None else Fixed(*map(jnp.add, sums, on_fixed))
-        )
-        return fixed, records - self.absorbed.spread(fixed)
+    def _over_records(self, add: Callable[[PyTree, _Rows], PyTree], start: PyTree, records: Array | None) -> PyTree:
+        """A block at a time stays in the cache, and needs no array as long as the records."""
+        rows, n = self._rows(records), len(self.at.precision)
+        if n % BLOCK or n == BLOCK:
+            return add(start, rows)
+        blocks = jax.tree.map(lambda array: array.reshape(-1, BLOCK, *array.shape[1:]), rows)
+        return lax.scan(lambda sums, block: (add(sums, block), None), start, blocks)[0]
 
-    def _collect(self, w: Array, onto: Vectors | None = None) -> Vectors:
-        sums = tuple(
-            _by_level(term, reach, w[:, None]) for term, reach in zip(self.terms, self.at.loadings, strict=True)
-        )
-        blocks = self.transposed(sums)
-        return blocks if onto is None else tuple(map(jnp.add, blocks, onto))
+    def _absorb(self, records: Array | None, effects: Vectors | None, on_fixed: Fixed | None) -> Fixed:
+        """Return the absorbed effects that best fit the records less the other `effects`."""
+
+        def add(sums: Fixed, rows: _Rows) -> Fixed:
+            return rows.fixed.collect(tile_times(rows.precision, rows.left(effects)), sums)
+
+        start = on_fixed or self.absorbed.nothing(_columns(records, effects))
+        return self.elimination.solve(self._over_records(add, start, records))
+
+    def _collect(
+        self, records: Array | None, effects: Vectors | None, fixed: Fixed, onto: Vectors | None, sign: float
+    ) -> Vectors:
+        """Add `sign` times W'R^-1 times the records less all their effects."""
+
+        def add(sums: Vectors, rows: _Rows) -> Vectors:
+            w = sign * tile_times(rows.precision, rows.left(effects) - rows.fixed.spread(fixed))
+            return tuple(add_at(*own, tile_times(reach, w[:, None])) for *own, reach in zip(sums, rows.levels, rows.loadings, strict=True))
+
+        columns = _columns(records, effects)
+        onto = onto or tuple(jnp.zeros((*pivots.matrix.shape[:2], columns)) for pivots in self.at.pivots)
+        # Where the scores are the effects, the sums go straight onto them.
+        each = [(term.scores, own, isinstance(term.scores, LevelScores)) for term, own in zip(self.terms, self.by_term(onto), strict=True)]
+        start = tuple(own[0] if direct else jnp.zeros((scores.size, *own[0].shape[1:])) for scores, own, direct in each)
+        blocks: list[Array] = []
+        for (scores, own, direct), sums in zip(each, self._over_records(add, start, records), strict=True):
+            blocks += [sums] if direct else map(jnp.add, own, scores.transposed(sums))
+        return tuple(blocks)
+
+
+def spread(levels: Sequence[Array], loadings: Sequence[Array], effects: Vectors) -> Array:
+    """Return what each term's effects add to the records, (n, k, columns)."""
+    parts = [
+        tile_times(reach[:, slot].mT, take(own, index[:, slot]))
+        for index, reach, own in zip(levels, loadings, effects, strict=True)
+        for slot in range(index.shape[1])
+    ]
+    return sum(parts[1:], parts[0])
+
+
+def _columns(records: Array | None, effects: Vectors | None) -> int:
+    return jax.tree.leaves((records, effects))[0].shape[-1]
 
 
 def make_system(

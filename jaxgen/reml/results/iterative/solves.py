@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from jaxgen.core.compiling import host_jit
+from jaxgen.core.compiling import host_jit, long_jit
 from jaxgen.core.errors import InputError
 from jaxgen.core.progress import progress
 from jaxgen.numerics.iterative.conjugate_gradients import dots
@@ -83,7 +83,8 @@ class Solver:
 
     def _solved(self, y: np.ndarray | None, right: np.ndarray | None, tolerance: float) -> tuple[np.ndarray, Array]:
         limits = np.float64(tolerance), self.engine.most_iterations
-        found, quadratic, converged = _solve(self._prepared[0], y, right, *limits)
+        program = _solve_long if self.engine.is_costly else _solve_soon
+        found, quadratic, converged = program(self._prepared[0], y, right, *limits)
         if not jax.block_until_ready(converged):
             raise Unsolved
         return np.asarray(found), quadratic
@@ -105,7 +106,6 @@ def _prepare(engine: Iterative, covariances: Covariances) -> tuple[System, list[
     ]
 
 
-@host_jit
 def _solve(
     system: System, y: Array | None, right: Array | None, tolerance: Array, most: Array
 ) -> tuple[Array, Array, Array]:
@@ -116,8 +116,11 @@ def _solve(
         shapes, width = _shapes(system), right.shape[-1]
         parts = jnp.split(right, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
         border, factor, *levels = (part.reshape(*shape, width) for part, shape in zip(parts, shapes, strict=True))
-        nothing = jnp.zeros((*system.absorbed.values.shape, width))
+        nothing = jnp.zeros((*system.absorbed.rows.values.shape, width))
         solved = system.solve(nothing, tolerance, most, system.transposed(tuple(levels)), Fixed(factor, border[:, 0]))
     x, errors, effects = solved.solution.x, solved.errors, (solved.fixed.border, solved.fixed.factor, *solved.effects)
     quadratic = dots((errors, *x), (tile_times(system.at.precision, errors), *system.prior_times(x)))
     return jnp.concatenate([one.reshape(-1, one.shape[-1]) for one in effects]), quadratic, solved.solution.converged
+
+
+_solve_soon, _solve_long = host_jit(_solve), long_jit(_solve)

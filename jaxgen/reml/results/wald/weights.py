@@ -55,7 +55,7 @@ class RecordCovariance:
             total += np.einsum("abtc,tabd->tcd", np.einsum("latc,lbtc->abtc", sums, related), blocks)
         return total
 
-    def best_weights(self, span: Span, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def best_weights(self, span: Span, start: np.ndarray, steps: int = MOST_STEPS) -> tuple[np.ndarray, np.ndarray]:
         """Return w that minimises w'Vw and keeps X'w as at the `start`, and V w, by projected conjugate gradients.
 
         Every step gives an unbiased estimator with its exact variance, so stopping early costs only a little power.
@@ -68,7 +68,7 @@ class RecordCovariance:
         product, tolerance = self.times(weights), 1e-12 if weights.size <= FEW_CELLS else 1e-3
         slope, value, gains = outside(product), _dots(weights, product), []
         direction, size, least = -slope, _dots(slope, slope), 1e-24 * _dots(product, product)
-        for _ in range(MOST_STEPS):
+        for _ in range(steps):
             if not (moving := size > least).any():
                 break
             change = self.times(direction)
