@@ -20,7 +20,9 @@ from jaxgen.reml.estimation.starts import Start
 
 AIM = 0.85  # of the error that is allowed, so that one more round is seldom needed
 LEAST_ERROR = 1e-5  # of the phenotypic covariance; an entry with a smaller standard error is not estimated
-TIGHT, LOOSE = 1e-4, 0.1  # decrements: the second is for each parameter, and for costly evaluations
+# Decrements. Where evaluations are costly, the last step may be half a standard error for each parameter. Below full
+# rank the curvature is less sure, and the step is half as long.
+TIGHT, LOOSE = 1e-4, 0.5
 SHORT_STEP = 0.05  # of a component's length
 
 
@@ -103,8 +105,9 @@ def noise_warnings(problem: RemlProblem, noise: MonteCarlo) -> list[str]:
 
 def refine(problem: RemlProblem, optimum: Optimum, max_evaluations: int, observe: Observer) -> Optimum:
     """Go on from a search with few probes, until the Monte Carlo error is small enough or the probes run out."""
-    loose = LOOSE * (problem.n_parameters + 1) if getattr(problem.prepared.engine, "is_costly", False) else TIGHT
-    tolerance = np.inf
+    loose, tolerance = TIGHT, np.inf
+    if getattr(problem.prepared.engine, "is_costly", False):
+        loose = problem.n_parameters * (LOOSE / 4 if any(block.reduced for block in problem.blocks) else LOOSE)
     while problem.n_parameters and (optimum.converged or optimum.status == TOO_NOISY):
         if (noise := measure(problem, optimum)) is None:
             break

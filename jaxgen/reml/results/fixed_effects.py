@@ -15,6 +15,7 @@ from jaxgen.reml.estimation.search import Optimum, evaluate_at
 from jaxgen.reml.results.component import FixedEffects
 from jaxgen.reml.results.wald.curvature import observed_curvature
 from jaxgen.reml.results.wald.f_tests import Solved, f_tests
+from jaxgen.reml.results.wald.weights import MOST_STEPS
 from jaxgen.reml.results.within_traits import WithinTraits
 from jaxgen.reml.specification.model import Model
 
@@ -59,6 +60,7 @@ def tabulate(
     large_statistic: Callable[[str, int], float],
     within: WithinTraits,
     slopes: np.ndarray | None = None,
+    most_steps: int = MOST_STEPS,
 ) -> FixedEffects:
     """The arguments are those of `Solved`."""
     design = model.fixed
@@ -71,7 +73,7 @@ def tabulate(
         variance[border.columns, trait] = (transform @ own.border_covariance * transform).sum(1)
         variance[large, trait] = own.large_variance
     covariance = lru_cache(1)(lambda trait: solution(trait).border_covariance)
-    tests = f_tests(model, Solved(estimate, border, covariance, large_statistic, slopes), within)
+    tests = f_tests(model, Solved(estimate, border, covariance, large_statistic, slopes, most_steps), within)
     return FixedEffects(
         names=design.names,
         estimate=np.where(design.active, estimate, np.nan),

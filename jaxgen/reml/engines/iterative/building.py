@@ -153,7 +153,8 @@ def make_iterative(
     if len(crossed) or not model.random:
         index, values, unused = _fixed_design(model, crossed)
         others = Term(LevelScores(Independent(len(unused), unused)), arranged(index, np.int32)), arranged(values)  # type: ignore[arg-type]
-    tight = min(1e-4, 0.1 / costs.numbers**0.5) if costs.is_costly else 1e-6 if costs.is_rounded else 1e-8
+    # The gradient's own standard error is about the root of the count of equations.
+    tight = min(1e-3, 0.15 / costs.numbers**0.5) if costs.is_costly else 1e-6 if costs.is_rounded else 1e-8
     fields: Any = {
         "order": order.astype(np.int32),
         "kept": arranged(kept),

@@ -14,9 +14,11 @@ from jaxgen.reml.results.component import FixedEffects
 from jaxgen.reml.results.fixed_effects import FIXED_AT_ZERO, TraitSolution, tabulate
 from jaxgen.reml.results.iterative.solves import ABSORBED, BORDER, CROSSED, Solver
 from jaxgen.reml.results.iterative.variances import error_variances
+from jaxgen.reml.results.wald.weights import MOST_STEPS
 from jaxgen.reml.results.within_traits import WithinTraits
 
 BUDGET_FLOPS = 2e11  # for the solves behind the standard errors of large factors
+WEIGHTS_FLOPS = 6e10  # over the cost of a solve, the steps toward the degrees of freedom of a test
 
 
 def fixed_effects(problem: RemlProblem, optimum: Optimum, within: WithinTraits) -> tuple[FixedEffects, list[str]]:
@@ -67,7 +69,8 @@ def fixed_effects(problem: RemlProblem, optimum: Optimum, within: WithinTraits) 
         without = solver.with_engine(_without(engine, part, np.searchsorted(parts[part], columns), trait))
         return max(0.0, without.solve(prepared.engine.arrange(records), tolerance)[1] - quadratic)
 
-    return tabulate(model, problem.moments.fixed, prepared.border, solution, statistic, within), notes
+    steps = int(np.clip(WEIGHTS_FLOPS / solver.column_flops, 2, MOST_STEPS))
+    return tabulate(model, problem.moments.fixed, prepared.border, solution, statistic, within, None, steps), notes
 
 
 def unsolved_effects(problem: RemlProblem) -> FixedEffects:

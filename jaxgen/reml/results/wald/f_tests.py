@@ -13,7 +13,7 @@ from scipy.special import chdtrc, fdtrc
 from jaxgen.reml.engines.border import Border, dense_columns
 from jaxgen.reml.results.component import WaldTest
 from jaxgen.reml.results.wald.hypotheses import Hypothesis, TraitDesign
-from jaxgen.reml.results.wald.weights import RecordCovariance
+from jaxgen.reml.results.wald.weights import MOST_STEPS, RecordCovariance
 from jaxgen.reml.results.within_traits import WithinTraits
 from jaxgen.reml.specification.model import Model
 
@@ -31,6 +31,7 @@ class Solved:
     covariance: Callable[[int], np.ndarray]  # trait -> that of its effects in the border, in the border's coordinates
     large_statistic: Callable[[str, int], float]  # tests that a term outside the border has no effect on a trait
     slopes: np.ndarray | None = None  # (c, c, r): directions of error of the whole border's covariance, if known
+    most_steps: int = MOST_STEPS  # of the search for weights, where they give only the degrees of freedom
 
 
 def f_tests(model: Model, solved: Solved, within: WithinTraits) -> tuple[WaldTest, ...]:
@@ -45,7 +46,8 @@ def f_tests(model: Model, solved: Solved, within: WithinTraits) -> tuple[WaldTes
             one for one in testable if np.isin(one.columns, solved.border.columns if one.is_plain else small).all()
         ]
         rest = [one for one in testable if solved.slopes is None or one not in in_border]
-        by_weights = _from_weights(model, design, traits, rest, within)
+        steps = solved.most_steps if all(one.is_plain or one in in_border for one in rest) else MOST_STEPS
+        by_weights = _from_weights(model, design, traits, rest, within, steps)
         for trait in traits.tolist():
             tests[trait] = []
             for one in hypotheses:
@@ -120,7 +122,7 @@ def _freedom_from_slopes(hypothesis: Hypothesis, solved: Solved, trait: int, k: 
 
 
 def _from_weights(
-    model: Model, design: TraitDesign, traits: np.ndarray, hypotheses: list[Hypothesis], within: WithinTraits
+    model: Model, design: TraitDesign, traits: np.ndarray, hypotheses: list[Hypothesis], within: WithinTraits, steps: int
 ) -> Found:
     """Test each trait on its own records. A statistic has a meaning only if its hypothesis holds all its contrasts."""
     found: Found = {}
@@ -131,7 +133,7 @@ def _from_weights(
         parts = {one.term: slice(*ends[at : at + 2]) for at, one in enumerate(batch)}
         for some in np.array_split(traits, min(len(traits), -(-len(traits) * start.size // CELLS_AT_ONCE))):
             covariance = RecordCovariance(model, within, design.rows, some)
-            weights, product = covariance.best_weights(design.span, start)
+            weights, product = covariance.best_weights(design.span, start, steps)
             for part in parts.values():
                 own = weights[..., part].swapaxes(0, 1)
                 among = own.mT @ product[..., part].swapaxes(0, 1)

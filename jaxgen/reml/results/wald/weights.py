@@ -55,7 +55,7 @@ class RecordCovariance:
             total += np.einsum("abtc,tabd->tcd", np.einsum("latc,lbtc->abtc", sums, related), blocks)
         return total
 
-    def best_weights(self, span: Span, start: np.ndarray, steps: int = MOST_STEPS) -> tuple[np.ndarray, np.ndarray]:
+    def best_weights(self, span: Span, start: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """Return w that minimises w'Vw and keeps X'w as at the `start`, and V w, by projected conjugate gradients.
 
         Every step gives an unbiased estimator with its exact variance, so stopping early costs only a little power.
