@@ -108,6 +108,8 @@ def profile(fit: Fit, quantity: Quantity | None = None, *, term: str | None = No
                 warnings.append(f"The profile of {name} found a higher maximum. Fit again with more --starts.")
     if not fit.converged:
         warnings.append("The fit itself did not converge.")
+    if problem.prepared.name == "iterative":
+        warnings.append("The likelihood is simulated, so each limit has a Monte Carlo error like that of the estimate.")
     return Profile(
         formula=fit.formula,
         level=level,

@@ -24,7 +24,7 @@ from jaxgen.reml.engines.assembly import EquationLayout, make_equations, make_la
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.border import Border, dense_columns, make_border
 from jaxgen.reml.engines.design import make_design
-from jaxgen.reml.engines.iterative.building import DEFAULT_SAMPLING, IterativeCosts, Places, Sampling, make_iterative
+from jaxgen.reml.engines.iterative.building import AMPLE_SAMPLING, IterativeCosts, Places, Sampling, make_iterative
 from jaxgen.reml.engines.marginal import make_marginal
 from jaxgen.reml.engines.spectral import make_spectral, why_not_spectral
 from jaxgen.reml.specification.model import Model
@@ -54,7 +54,7 @@ class PreparedEngine:
     peak_bytes: int  # of one evaluation
     warnings: tuple[str, ...] = ()
     places: Places | None = None  # of the iterative engine's effects
-    sampling: Sampling = DEFAULT_SAMPLING
+    sampling: Sampling = AMPLE_SAMPLING
     notes: tuple[str, ...] = ()
 
 
@@ -88,21 +88,22 @@ def build_engine(
     simulating: bool = False,
     predicting: bool = False,
     records: bool = True,
-    sampling: Sampling = DEFAULT_SAMPLING,
+    sampling: Sampling | None = None,
 ) -> PreparedEngine:
     """`widths` are the columns of each term's factor. `fits` is how many fits will share the set-up.
 
     Without `records` the engine need only fit what it simulates, which saves the spectral one its eigenvectors.
+    "auto" takes the iterative engine only for a caller that gives a `sampling`, and so will state its noise.
     """
     check_choice("The engine", name, ENGINES)
     sizes, layout = _Costs(model, widths, parameters), None
     if name == "auto":
-        name, layout = _cheapest(model, widths, sizes, fits, predicting)
-        if name == "iterative":
+        name, layout = _cheapest(model, widths, sizes, fits, predicting, sampling is None)
+        if name == "iterative" and sampling is not None:
             note = "The iterative engine was chosen, as an exact one would take much more time or memory."
             return replace(_iterative(model, sizes, sampling), notes=(note,))
     if name == "iterative":
-        return _iterative(model, sizes, sampling)
+        return _iterative(model, sizes, sampling or AMPLE_SAMPLING)
     if predicting and name != "sparse" and any(term.groups is not None for term in model.random):
         name, layout = "sparse", None
     if name == "spectral":
@@ -115,7 +116,7 @@ def build_engine(
 
 
 def _cheapest(
-    model: Model, widths: tuple[int, ...], sizes: _Costs, fits: int, whole_levels: bool
+    model: Model, widths: tuple[int, ...], sizes: _Costs, fits: int, whole_levels: bool, exact_only: bool
 ) -> tuple[str, EquationLayout | None]:
     """Return the engine's name, and the sparse layout if that won."""
     evaluations, n = fits * EVALUATIONS, len(model.y)
@@ -123,8 +124,11 @@ def _cheapest(
     if why_not_spectral(model) is None:
         costs["spectral"] = EIGENVECTOR_FLOPS * n**3 + evaluations * sizes.spectral_flops
 
+    def is_slow(exact: float) -> bool:
+        return exact > ITERATIVE_FLOPS and not exact_only
+
     def iterative_beats(exact: float) -> bool:
-        return exact > ITERATIVE_FLOPS and exact > ITERATIVE_FLOPS + LEAST_GAIN * fits * sizes.iterative.fit_flops
+        return is_slow(exact) and exact > ITERATIVE_FLOPS + LEAST_GAIN * fits * sizes.iterative.fit_flops
 
     # The closer counts below would form a genomic matrix, or order a huge pedigree.
     least = evaluations * min(sizes.observations, sizes.equations, _dense_block(model, widths)) ** 3.0
@@ -139,7 +143,7 @@ def _cheapest(
         costs = {"sparse": least_sparse + evaluations * layout.ordering.flops, **costs}
         needs["sparse"] = layout.ordering.peak_bytes
     name = min(costs, key=costs.__getitem__)
-    if iterative_beats(costs[name]) or (costs[name] > ITERATIVE_FLOPS and needs[name] > available_memory()):
+    if iterative_beats(costs[name]) or (is_slow(costs[name]) and needs[name] > available_memory()):
         return "iterative", None
     return name, layout if name == "sparse" else None
 
@@ -206,7 +210,7 @@ def _equations(model: Model, name: str, layout: EquationLayout, sizes: _Costs, s
         ordering.peak_bytes + sizes.row_bytes + 24 * len(model.y) * (layout.row_nodes.shape[1] * ordering.tile) ** 2
     )
     what = f"equations whose dense part has order {ordering.tail * ordering.tile:,}"
-    advice = "Use a lower rank, fewer traits, or " + ("the sparse engine." if name == "dense" else "fewer generations.")
+    advice = f"Use a lower rank, fewer traits, or the {'sparse' if name == 'dense' else 'iterative'} engine."
     check_memory(memory, what, advice)
     check_indexable(ordering, what, advice)
     border = _border(model, dense_columns(model))

@@ -11,7 +11,7 @@ from jaxgen.core.compiling import quick_jit
 from jaxgen.inference.delta import linearise, square_directions, standard_error
 from jaxgen.numerics.optimise.newton import TOO_NOISY
 from jaxgen.reml.covariance.parameters import Parameters
-from jaxgen.reml.engines.iterative.building import LEAST_PROBES
+from jaxgen.reml.engines.iterative.building import LEAST_PROBES, Sampling
 from jaxgen.reml.engines.iterative.engine import MOST_PROBES, Iterative
 from jaxgen.reml.estimation.estimability import sampling_root
 from jaxgen.reml.estimation.problem import RemlProblem
@@ -50,6 +50,11 @@ class MonteCarlo:
     @property
     def loglik_se(self) -> float:
         return float(self.logliks.std(ddof=1) / self.probes**0.5)
+
+    @property
+    def sampling(self) -> Sampling:
+        """What draws the same probes again."""
+        return Sampling(self.seed, probes=self.probes, simulates_records=self.simulates_records)
 
     def summary(self) -> dict[str, object]:
         return {key: getattr(self, key) for key in ("probes", "loglik_se", "error", "errors", "seed", "iterations")}

@@ -17,7 +17,7 @@ from jaxgen.reml.covariance.structures import FactorAnalytic, Factored, HeldCova
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.choice import PreparedEngine, build_engine
 from jaxgen.reml.engines.design import RecordEngine
-from jaxgen.reml.engines.iterative.building import DEFAULT_SAMPLING, Sampling
+from jaxgen.reml.engines.iterative.building import Sampling
 from jaxgen.reml.estimation.blocks import CovarianceBlock, make_blocks
 from jaxgen.reml.estimation.low_rank.problem import advice_for_many_traits
 from jaxgen.reml.estimation.moment_estimates import MomentEstimates, constant_function, moment_estimates
@@ -156,7 +156,7 @@ def make_problem(
     fits: int = 1,
     simulating: bool = False,
     records: bool = True,
-    sampling: Sampling = DEFAULT_SAMPLING,
+    sampling: Sampling | None = None,
 ) -> RemlProblem:
     """`simulating` prepares the engine to draw records. `fits`, `records` and `sampling` are as in `build_engine`."""
     try:

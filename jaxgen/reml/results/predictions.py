@@ -23,6 +23,7 @@ from jaxgen.reml.engines.assembly import EquationLayout
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.choice import PreparedEngine, build_engine
 from jaxgen.reml.engines.design import row_weights
+from jaxgen.reml.engines.iterative.building import Sampling
 from jaxgen.reml.engines.iterative.engine import Iterative
 from jaxgen.reml.estimation.blocks import residual_names
 from jaxgen.reml.results.iterative.solves import FIRST_TERM, Solver
@@ -89,7 +90,8 @@ def predict_terms(fit: "Fit", names: list[str], engine: str = "auto") -> dict[st
 @in_float64
 def predictions_for(fit: "Fit", model: Model, names: list[str], name: str = "auto") -> dict[str, Predictions]:
     covariances = fitted_covariances(fit, model)
-    prepared = build_engine(model, tuple(factor.shape[1] for factor in covariances.factors), 1, name, predicting=True)
+    widths = tuple(factor.shape[1] for factor in covariances.factors)
+    prepared = build_engine(model, widths, 1, name, predicting=True, sampling=Sampling())
     engine = jax.device_put(prepared.engine)
     centred = np.nan_to_num(model.y - model.fixed.matrix @ np.nan_to_num(fit.fixed.estimate))
     if isinstance(engine, Iterative):

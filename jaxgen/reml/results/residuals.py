@@ -3,6 +3,7 @@
 The residuals are R P y, and their covariance is R P R (Gilmour, Thompson & Cullis 1995).
 """
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -15,6 +16,7 @@ from jaxgen.relatives.read.headers import header_role
 from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.choice import build_engine
+from jaxgen.reml.results.iterative.solves import Unsolved
 from jaxgen.reml.results.predictions import fitted_covariances
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.model import INDIVIDUAL, Model
@@ -27,9 +29,12 @@ if TYPE_CHECKING:
 def residuals(fit: "Fit") -> pd.DataFrame:
     model = build_model(fit.inputs)
     covariances, n, term = fitted_covariances(fit, model), len(model.y), model.residual
-    engine = build_engine(model, tuple(factor.shape[1] for factor in covariances.factors), 1).engine
+    widths, noise = tuple(factor.shape[1] for factor in covariances.factors), fit.monte_carlo
+    engine = build_engine(model, widths, 0 if noise else 1, sampling=noise and replace(noise.sampling, probes=1)).engine
     centred = np.nan_to_num(model.y - model.fixed.matrix @ np.nan_to_num(fit.fixed.estimate))
     py, blocks = (np.asarray(part)[:n] for part in _by_record(engine, covariances, engine.arrange(centred)))
+    if noise and not np.isfinite(py.sum() + blocks.sum()):
+        raise Unsolved
     scales = term.weights[:, None] ** -0.5
     if term.curve is not None and fit.variance_curve is not None:
         scales = scales * np.exp(term.curve.values @ fit.variance_curve.coefficients.T / 2)

@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxgen.core.errors import InputError
 from jaxgen.reml.covariance.structures import Factored
-from jaxgen.reml.engines.iterative.building import Sampling
 from jaxgen.reml.estimation.problem import Point, RemlProblem, make_problem
 from jaxgen.reml.specification.build import build_model
 
@@ -35,9 +34,7 @@ def restore(
         fits=fits,
         simulating=simulating,
         records=records,
-        sampling=Sampling()
-        if noise is None
-        else Sampling(noise.seed, probes=noise.probes, simulates_records=noise.simulates_records),
+        sampling=noise and noise.sampling,
     )
     blocks = []
     for block in problem.blocks:

@@ -7,15 +7,26 @@ import pandas as pd
 import pytest
 
 from jaxgen import reml
+from jaxgen.relatives import matrices
 from tests.reml.oracle import Dense, by_id, definite, design, incidence, legendre, make_study
 
 EYE = np.eye(2)
+ITERATIVE = pytest.param("iterative", marks=pytest.mark.slow)
 
 
-def assert_predictions(table, expected):
+def close(engine):
+    """The iterative engine stops its solves short of rounding."""
+    return {"atol": 1e-4 if engine == "iterative" else 1e-8}
+
+
+def assert_loglik(fit, expected):
+    assert fit.loglik == pytest.approx(expected, abs=4 * fit.monte_carlo.loglik_se if fit.monte_carlo else 1e-8)
+
+
+def assert_predictions(table, expected, engine=None):
     table = by_id(table)
-    np.testing.assert_allclose(table.estimate, expected[0], atol=1e-8)
-    np.testing.assert_allclose(table.se**2, expected[1], atol=1e-8)
+    np.testing.assert_allclose(table.estimate, expected[0], **close(engine))
+    np.testing.assert_allclose(table.se**2, expected[1], **close(engine))
 
 
 def labelled(matrix):
@@ -24,7 +35,8 @@ def labelled(matrix):
 
 
 @pytest.mark.slow
-def test_maternal_effects_groups_classes_and_weights_at_reduced_rank():
+@pytest.mark.parametrize("engine", ["sparse", "iterative"])
+def test_maternal_effects_groups_classes_and_weights_at_reduced_rank(engine):
     study, rng = make_study(1), np.random.default_rng(1)
     records, size = study.records, len(study.a)
     group = rng.integers(3, size=(2, size))
@@ -41,7 +53,7 @@ def test_maternal_effects_groups_classes_and_weights_at_reduced_rank():
     formula = (
         "a + b ~ C(herd) + only(x, a) + genetic(animal, dam) + only(iid(dam), b) + residual(by=sex, weights=weight)"
     )
-    fit = reml.fit(formula, records, pedigree=pedigree, groups="G", covariances=given, engine="sparse")
+    fit = reml.fit(formula, records, pedigree=pedigree, groups="G", covariances=given, engine=engine)
 
     own, mother = incidence(records.animal - 1, size), incidence(records.dam.astype(float) - 1, size)
     # Shares sum to 1, so one direct group goes with the intercept: the one that the fit says it dropped.
@@ -55,17 +67,17 @@ def test_maternal_effects_groups_classes_and_weights_at_reduced_rank():
     ]
     residual = np.stack([given[f"residual[{sex}]"] / w for sex, w in zip(records.sex, records.weight, strict=True)])
     dense = Dense(records[["a", "b"]], x, terms, residual)
-    assert fit.loglik == pytest.approx(dense.loglik, abs=1e-8)
+    assert_loglik(fit, dense.loglik)
 
     with_groups = np.zeros((size, 2, 2, x.shape[1]))
     with_groups[:, 0, :, :4] = np.kron(shares[:, kept], EYE).reshape(size, 2, 4)
     with_groups[:, 1, :, 4:10] = np.kron(shares, EYE).reshape(size, 2, 6)
-    assert_predictions(fit.predict(), dense.predict(0, with_groups.reshape(4 * size, -1)))
+    assert_predictions(fit.predict(engine=engine), dense.predict(0, with_groups.reshape(4 * size, -1)), engine)
 
     ours = [fit.fixed.names.index(f"C(herd)[T.{level}]") for level in range(1, 15)]
     theirs = np.arange(12, 40).reshape(14, 2)
-    np.testing.assert_allclose(fit.fixed.estimate[ours], dense.fixed[theirs], atol=1e-8)
-    np.testing.assert_allclose(fit.fixed.se[ours] ** 2, np.diag(dense.fixed_covariance)[theirs], atol=1e-8)
+    np.testing.assert_allclose(fit.fixed.estimate[ours], dense.fixed[theirs], **close(engine))
+    np.testing.assert_allclose(fit.fixed.se[ours] ** 2, np.diag(dense.fixed_covariance)[theirs], **close(engine))
     effects, covariance = dense.fixed[theirs[:, 1]], dense.fixed_covariance[np.ix_(theirs[:, 1], theirs[:, 1])]
     (test,) = (test for test in fit.fixed.tests if (test.term, test.trait) == ("C(herd)", "b"))
     assert (test.statistic, test.df) == (pytest.approx(effects @ np.linalg.solve(covariance, effects)), 14)
@@ -77,7 +89,7 @@ def test_maternal_effects_groups_classes_and_weights_at_reduced_rank():
     np.testing.assert_allclose(found.studentised, errors / np.sqrt(np.diag(blocks @ dense.p @ blocks)), atol=1e-7)
 
 
-@pytest.mark.parametrize("engine", ["sparse", "dense"])
+@pytest.mark.parametrize("engine", ["sparse", "dense", ITERATIVE])
 def test_reduced_rank_curves_at_irregular_ages_with_a_variance_curve(engine):
     study, rng = make_study(2, animals=100, rows=190), np.random.default_rng(2)
     records, own = study.records, incidence(study.records.animal - 1, 100)
@@ -99,15 +111,18 @@ def test_reduced_rank_curves_at_irregular_ages_with_a_variance_curve(engine):
 
     curve, tilt = fit.variance_curve.coefficients, 0.01 * fit.variance_curve.spread.sum(-1)
     assert (fit.converged, fit.n_parameters) == (True, 2)
-    assert fit.loglik == pytest.approx(dense(curve).loglik, abs=1e-8)
-    assert max(dense(curve + tilt).loglik, dense(curve - tilt).loglik) < fit.loglik
-    if engine == "sparse":
-        assert_predictions(fit.predict(), dense(curve).predict(0))
+    assert_loglik(fit, dense(curve).loglik)
+    tilt *= 50 if engine == "iterative" else 1
+    assert max(dense(curve + tilt).loglik, dense(curve - tilt).loglik) < dense(curve).loglik
+    if engine != "dense":
+        assert_predictions(fit.predict(engine=engine), dense(curve).predict(0), engine)
         scores = dense(curve).predict(0)[0].reshape(100, 6) @ fit.components["genetic(animal)"].eigenvectors[:, :2]
         np.testing.assert_allclose(by_id(fit.predict(scores=True)).estimate, scores.ravel(), atol=1e-8)
 
 
-def test_single_step_beside_a_second_relationship():
+@pytest.mark.parametrize(("engine", "packed"), [("sparse", False), ("sparse", True), pytest.param("iterative", True, marks=pytest.mark.slow)])
+def test_single_step_beside_a_second_relationship(engine, packed, monkeypatch):
+    monkeypatch.setattr(matrices, "MOST_UNPACKED", 0 if packed else 100)
     study, rng = make_study(3, animals=260, rows=420), np.random.default_rng(3)
     a, genotyped = study.a, np.arange(220, 260)
     counts = rng.binomial(2, 0.4, (40, 90))
@@ -127,14 +142,14 @@ def test_single_step_beside_a_second_relationship():
         blend=0.1,
         tune=False,
         covariances=given,
-        engine="sparse",
+        engine=engine,
     )
     z = design([incidence(study.records.animal - 1, 260)], EYE)
     terms = [(z, np.linalg.inv(inverse), given["genetic(animal)"]), (z, nests, given["related(animal, nest)"])]
     dense = Dense(study.records[["a", "b"]], np.kron(np.c_[np.ones(420), study.records.x], EYE), terms, EYE)
-    assert fit.loglik == pytest.approx(dense.loglik, abs=1e-8)
-    assert_predictions(fit.predict(), dense.predict(0))
-    assert_predictions(fit.predict("related(animal,nest)"), dense.predict(1))
+    assert_loglik(fit, dense.loglik)
+    assert_predictions(fit.predict(engine=engine), dense.predict(0), engine)
+    assert_predictions(fit.predict("related(animal,nest)", engine=engine), dense.predict(1), engine)
 
 
 @pytest.mark.parametrize(("missing", "engine"), [(0.0, "spectral"), (0.2, "dense")])

@@ -55,7 +55,7 @@ class Sampling:
     spread: bool = False
 
 
-DEFAULT_SAMPLING = Sampling()
+AMPLE_SAMPLING = Sampling(probes=RECORD_PROBES, simulates_records=True)  # for a job that adds none later
 
 
 def checked_sampling(seed: int, error: float) -> Sampling:
