@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxgen import reml
 from jaxgen.relatives.inheritance import drop_markers
 from jaxgen.relatives.relationship import PedigreeRelationship
 
@@ -16,12 +15,12 @@ def ten_generations(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return records and a pedigree: ten generations, a sire per 50 offspring, and half of each generation as dams.
 
-    Heritabilities are 0.4, genetic correlations 0.7 to the power of the traits' distance, and residuals independent.
+    Heritabilities are 0.2, genetic correlations 0.7 to the power of the traits' distance, and residuals independent.
     """
     rng, size = np.random.default_rng(seed), animals // 10
     sire, dam = np.full(animals, -1), np.full(animals, -1)
     distance = np.abs(np.arange(traits)[:, None] - np.arange(traits))
-    merit = rng.normal(size=(animals, traits)) @ np.linalg.cholesky(0.4 * 0.7**distance).T
+    merit = rng.normal(size=(animals, traits)) @ np.linalg.cholesky(0.2 * 0.7**distance).T
     for first in range(size, 10 * size, size):
         born = slice(first, first + size)
         sire[born] = first - size + rng.integers(max(5, size // 50), size=size)
@@ -29,7 +28,7 @@ def ten_generations(
         merit[born] = np.sqrt(0.5) * merit[born] + (merit[sire[born]] + merit[dam[born]]) / 2
     observed = rng.random((animals, traits)) > missing
     observed[np.arange(animals), rng.integers(traits, size=animals)] = True
-    values = np.where(observed, merit + np.sqrt(0.6) * rng.normal(size=merit.shape), np.nan)
+    values = np.where(observed, merit + np.sqrt(0.8) * rng.normal(size=merit.shape), np.nan)
     ids = np.arange(1, animals + 1)
     records = {"animal": ids, "generation": np.arange(animals) // size}
     records |= {f"y{trait + 1}": values[:, trait] for trait in range(traits)}
@@ -69,18 +68,6 @@ def as_files(folder: str | Path, **tables: pd.DataFrame) -> list[str]:
         table.to_csv(Path(folder) / f"{name}.csv", index=False)
         flags += [f"--{name}", str(Path(folder) / f"{name}.csv")]
     return flags
-
-
-def deep_with_herds(animals: int, generations: int, *, seed: int = 1) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return a study with much fill-in: a sire per 20 offspring, used across herd-years of 25 animals."""
-    truth = {"genetic(animal)": 0.3, "residual": 0.7}
-    study = reml.simulate(
-        truth, generations=generations, sires=animals // generations // 20, dams=10, offspring=2, seed=seed
-    )
-    records, rng = study.records, np.random.default_rng(seed)
-    herds = animals // generations // 25
-    records["herd_year"] = records["generation"].astype(int) * herds + rng.integers(herds, size=len(records))
-    return records, study.pedigree
 
 
 def herd_book(

@@ -58,7 +58,7 @@ def _breeders(animals: int, genotyped: int) -> Iterator[Row]:
     work = f"Direct and maternal effects, {animals:,} animals"
     yield Row(work, str(ours), f"direct only: {plain}", "120 s", ours.within(120))
 
-    study = reml.simulate({"genetic(animal)": 4, "residual": 6}, markers=3000, genotyped=genotyped, **design)
+    study = reml.simulate({"genetic(animal)": 2, "residual": 8}, markers=3000, genotyped=genotyped, **design)
     tables = {"data": study.records, "pedigree": study.pedigree}
     ours, plain = whole_fit(ANIMAL_MODEL, markers=study.markers, **tables), whole_fit(ANIMAL_MODEL, **tables)
     work = f"Single-step, {animals:,} animals, {genotyped:,} with 3,000 markers"

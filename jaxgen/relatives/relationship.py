@@ -242,6 +242,11 @@ class SingleStepRelationship:
     def size(self) -> int:
         return self.pedigree.size
 
+    @property
+    def subtracts(self) -> bool:
+        """Whether tuning lowers every genomic relationship, which no sum of independent effects can do."""
+        return self.shift < -1e-12
+
     @cached_property
     def a22(self) -> np.ndarray:
         """The pedigree's relationships among the genotyped."""

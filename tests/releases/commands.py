@@ -64,6 +64,9 @@ LINES = [
     "design halfsib sires.toml --sires 20,40 --replicates 200",
     "ratio fit 'h2 = additive / phenotypic' 'b = genetic(animal)[y1, y2] / genetic(animal)[y1]'",
     "residuals fit --out residuals.csv",
+    "reml 'y1 ~ related(animal, chip)' --data study/records.csv --markers chip=study/markers.csv --engine iterative "
+    "--seed 2 --monte-carlo-error 0.2 --out simulated",
+    "predict simulated --engine iterative --out solved.csv",
 ]
 
 

@@ -6,11 +6,13 @@ Each is made from simulated data, and has the JSON that it gave when it was save
 import functools
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 from jaxgen import alleles, covfun, evolution, relatives, reml
+from jaxgen.relatives import matrices
 from jaxgen.reml.results.prediction_summary import predict_and_summarise
 from jaxgen.reml.results.residual_summary import residuals_with_summary
 
@@ -43,6 +45,11 @@ def animal_model(formula=FORMULA):
 def genomic_model():
     few = study().markers.tail(24)
     return reml.fit("y1 ~ genetic(animal)", study().records, pedigree=study().pedigree, markers=few)
+
+
+def iterative_on_packed_markers():
+    with mock.patch.object(matrices, "MOST_UNPACKED", 0):
+        return reml.fit("y1 ~ genetic(animal)", study().records, markers=study().markers, engine="iterative")
 
 
 @functools.cache
@@ -107,6 +114,7 @@ RECIPES = {
     "pedigree": lambda: relatives.summarise_pedigree(study().pedigree),
     "reml": animal_model,
     "reml_single_step": genomic_model,
+    "reml_iterative": iterative_on_packed_markers,
     "reml_random_regression": random_regression,
     "reml_many_traits": many_traits,
     "bootstrap_many_traits": lambda: reml.bootstrap(many_traits(), 20),

@@ -112,7 +112,7 @@ def single_step_scores(
     relationship: SingleStepRelationship, root: Root, rows: np.ndarray
 ) -> tuple[SingleStepScores, np.ndarray]:
     """`rows` are those of the genotyped in the `root`. Return the scores, and each individual's place."""
-    if relationship.shift < -1e-12:
+    if relationship.subtracts:
         raise InputError(
             f"Tuning subtracts {-relationship.shift:.3g} from these genomic relationships, which the iterative engine "
             "cannot do. Use --no-tune, or the sparse engine."

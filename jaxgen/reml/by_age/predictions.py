@@ -58,7 +58,11 @@ class CurvePredictions:
             variance = variance + (weights @ self._extra[rows] * weights).sum(-1).ravel()
         reach = normal_quantile(level) * np.sqrt(variance)
         limits = {"lower": columns["estimate"] - reach, "upper": columns["estimate"] + reach}
-        return tidy({"id": some.ids} | axes, columns | limits)
+        table = tidy({"id": some.ids} | axes, columns | limits)
+        if (errors := whole.reliability_errors(weights)) is not None:
+            worst = errors.reshape(len(axes["trait"]), -1).max(1)
+            table.attrs["reliability_error"] = dict(zip(axes["trait"], worst.tolist(), strict=True))
+        return table
 
     def _rows(self, ids: Sequence[Any] | None) -> np.ndarray:
         if ids is None:

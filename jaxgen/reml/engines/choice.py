@@ -24,7 +24,7 @@ from jaxgen.reml.engines.assembly import EquationLayout, make_equations, make_la
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.border import Border, dense_columns, make_border
 from jaxgen.reml.engines.design import make_design
-from jaxgen.reml.engines.iterative.building import AMPLE_SAMPLING, IterativeCosts, Places, Sampling, make_iterative
+from jaxgen.reml.engines.iterative.building import AMPLE_SAMPLING, IterativeCosts, Places, Sampling, can_iterate, make_iterative
 from jaxgen.reml.engines.marginal import make_marginal
 from jaxgen.reml.engines.spectral import make_spectral, why_not_spectral
 from jaxgen.reml.specification.model import Model
@@ -125,10 +125,12 @@ def _cheapest(
         costs["spectral"] = EIGENVECTOR_FLOPS * n**3 + evaluations * sizes.spectral_flops
 
     def is_slow(exact: float) -> bool:
-        return exact > ITERATIVE_FLOPS and not exact_only
+        return exact > ITERATIVE_FLOPS and not exact_only and can_iterate(model)
 
     def iterative_beats(exact: float) -> bool:
-        return is_slow(exact) and exact > ITERATIVE_FLOPS + LEAST_GAIN * fits * sizes.iterative.fit_flops
+        if not is_slow(exact):
+            return False
+        return exact > ITERATIVE_FLOPS + LEAST_GAIN * (sizes.iterative.setup_flops + fits * sizes.iterative.fit_flops)
 
     # The closer counts below would form a genomic matrix, or order a huge pedigree.
     least = evaluations * min(sizes.observations, sizes.equations, _dense_block(model, widths)) ** 3.0

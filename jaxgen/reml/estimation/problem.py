@@ -1,5 +1,6 @@
 """A model made ready for the device: its blocks, its engine, and its records in the engine's layout."""
 
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,7 +26,7 @@ from jaxgen.reml.estimation.objective import Objective, Penalty
 from jaxgen.reml.estimation.penalty import make_penalty
 from jaxgen.reml.estimation.turning import Signs, random_signs
 from jaxgen.reml.specification.model import Model
-from jaxgen.runner.cluster import replicated
+from jaxgen.runner.cluster import replicated, require_same_job
 
 # A column that starts at zero has no gradient. This is the shortest start, in phenotypic standard deviations.
 LEAST_COLUMN = 0.03
@@ -51,6 +52,8 @@ class RemlProblem:
 
     @cached_property
     def engine(self) -> Engine:
+        if getattr(self.prepared.engine, "mesh", None) is not None:
+            require_same_job(f"{self.model.formula} {self.prepared.sampling} {zlib.crc32(self.model.y.tobytes())}")
         return self._on_devices(self.prepared.engine)
 
     @cached_property

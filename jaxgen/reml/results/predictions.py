@@ -56,11 +56,17 @@ class Predictions:
         error = np.einsum("fi,lij,fj->lf", weights, self.error, weights, optimize=True)
         prior = np.outer(self.self_kinship, ((weights @ self.prior) * weights).sum(1))
         table = prediction_table(self.ids, labels, self.estimate @ weights.T, error, prior)
-        if (own := self.approximate) is not None:
-            misses = np.einsum("fi,lij,fj->lf", weights @ self.factor, own.misses, weights @ self.factor)
-            misses /= np.where(prior[own.sample] > 0, prior[own.sample], np.nan)
-            table.attrs["reliability_error"] = dict(zip(labels, np.sqrt(own.weights @ misses**2).tolist(), strict=True))
+        if (errors := self.reliability_errors(weights)) is not None:
+            table.attrs["reliability_error"] = dict(zip(labels, errors.tolist(), strict=True))
         return table
+
+    def reliability_errors(self, weights: np.ndarray) -> np.ndarray | None:
+        """Return the root mean square error of each function's reliabilities; None if they are exact."""
+        if (own := self.approximate) is None:
+            return None
+        prior = np.outer(self.self_kinship[own.sample], ((weights @ self.prior) * weights).sum(1))
+        misses = np.einsum("fi,lij,fj->lf", weights @ self.factor, own.misses, weights @ self.factor)
+        return np.sqrt(own.weights @ (misses / np.where(prior > 0, prior, np.inf)) ** 2)
 
 
 def prediction_table(

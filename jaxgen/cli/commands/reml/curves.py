@@ -73,5 +73,8 @@ def command(
         result = dataclasses.replace(result, selection=found, warnings=(*result.warnings, *found.warnings))
     wanted: dict[str, Any] = {"ids": ids or None} | ({} if replicates is None else {"replicates": replicates})
     asked = ((predictions, result.predict), (total_predictions, result.predict_total))
-    tables = [(path, functools.partial(write_csv, predict(**wanted))) for path, predict in asked if path is not None]
-    finish(result, as_json, out, also=tables)
+    tables = [(path, predict(**wanted)) for path, predict in asked if path is not None]
+    if errors := [error for _, table in tables for error in table.attrs.get("reliability_error", {}).values()]:
+        warning = f"The iterative engine's reliabilities are approximate. One typically errs by up to {max(errors):.2g}."
+        result = dataclasses.replace(result, warnings=(*result.warnings, warning))
+    finish(result, as_json, out, also=[(path, functools.partial(write_csv, table)) for path, table in tables])

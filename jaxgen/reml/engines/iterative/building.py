@@ -12,7 +12,7 @@ from jaxgen.core.checks import check_seed
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import limit
 from jaxgen.core.shapes import padded, size_class
-from jaxgen.relatives.relationship import MarkerRelationship, MatrixRelationship, SingleStepRelationship
+from jaxgen.relatives.relationship import MarkerRelationship, MatrixRelationship, Relationship, SingleStepRelationship
 from jaxgen.relatives.scores.building import scores_of
 from jaxgen.relatives.scores.kinds import LevelScores
 from jaxgen.relatives.scores.priors import Independent
@@ -26,6 +26,7 @@ from jaxgen.reml.specification.model import Model, RandomTerm
 # Costs are dense flops of equal time, as in `choice`.
 NUMBER_FLOPS = 500  # for one number of one right-hand side in one iteration
 GENOTYPE_FLOPS = 5  # the same, for one genotype
+ROOT_FLOPS = 10  # times the cube of a dense relationship's order, for its eigenvectors
 ITERATIONS = 30
 INNER_ITERATIONS = 12  # what the solves among the ancestors of the genotyped are worth
 VECTORS_ALIVE = 10
@@ -101,6 +102,7 @@ class IterativeCosts:
             self.probes = max(self.probes, 2 * (WIDTH - 1))
         self.flops = self.column_flops * (self.probes * each + 1 + parameters / 2)
         self.fit_flops = 5 * self.flops + self.column_flops * (RECORD_PROBES if self.simulates_records else 2 * few)
+        self.setup_flops = sum(ROOT_FLOPS * _dense_order(term) ** 3 for term in model.random)
         self.bytes = 8 * self.numbers * (VECTORS_ALIVE * self.width + 3 * parameters + 6 * k) + int(genotypes / 2)
 
 
@@ -108,12 +110,24 @@ def _is_single_step(term: RandomTerm) -> bool:
     return isinstance(term.relationship, SingleStepRelationship)
 
 
+def _matrix(term: RandomTerm) -> Relationship | None:
+    return term.relationship.markers if isinstance(term.relationship, SingleStepRelationship) else term.relationship
+
+
+def _dense_order(term: RandomTerm) -> float:
+    own = _matrix(term)
+    return float(own.size) if isinstance(own, MatrixRelationship) and not isinstance(own, MarkerRelationship) else 0.0
+
+
 def _genotypes(term: RandomTerm) -> float:
     """Count the entries of a term's root."""
-    own = term.relationship.markers if isinstance(term.relationship, SingleStepRelationship) else term.relationship
-    if isinstance(own, MarkerRelationship):
+    if isinstance(own := _matrix(term), MarkerRelationship):
         return float(len(own.genotypes.diagonal) * len(own.genotypes.means))
-    return float(own.size**2) if isinstance(own, MatrixRelationship) else 0.0
+    return _dense_order(term) ** 2
+
+
+def can_iterate(model: Model) -> bool:
+    return not any(isinstance(own := t.relationship, SingleStepRelationship) and own.subtracts for t in model.random)
 
 
 def large_factors(model: Model) -> tuple[np.ndarray, np.ndarray]:
