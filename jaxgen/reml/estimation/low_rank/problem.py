@@ -113,7 +113,7 @@ def advice_for_many_traits(model: Model) -> str:
     if obstacle is None:
         return (
             "Unlike a plain fit of many traits, this job needs whole covariance matrices. So do a penalty, a structure "
-            "of your own, the dense engine, and a held matrix of higher rank than its term."
+            "of your own, the dense and iterative engines, and a held matrix of higher rank than its term."
         )
     if model.residual.shape == Shape():
         return (

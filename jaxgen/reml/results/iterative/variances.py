@@ -1,12 +1,13 @@
 """Error variances of many effects, from few solves.
 
 The part of every error that goes with the border's is exact. The rest is solved for a sample of the levels. A
-regression on the preconditioner's own variances carries it to the others, and its misses are the stated error.
-Where solves are cheap, the sample is every level.
+regression carries it to the others, and its misses are the stated error. It is on the preconditioner's own variances,
+and on each level's covariance with the mean of all, which follows drift. Where solves are cheap, every level is solved.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,7 +18,7 @@ from jaxgen.reml.results.iterative.solves import BORDER, Solver
 
 SAMPLE = 160  # levels
 LEAST_COLUMNS = 5
-LEVELS_PER_SHARER = 1000  # A solve serves several levels at once only if they are so few that they are unrelated.
+LEVELS_PER_SHARER = 1000  # A solve serves several levels at once only if they are few enough to be distant.
 BINS = 8
 
 
@@ -61,14 +62,7 @@ def error_variances(
     root, found = np.linalg.cholesky((covariance + covariance.T) / 2), {}
     for part, plan in plans.items():
         along = solve_triangular(root, crossed.pop(part), lower=True).T.reshape(*plan.rows.shape, count)
-        solved = np.empty((len(plan.sample), *(plan.rows.shape[1:] * 2)))
-        for members in plan.groups:
-            levels = plan.sample[members]
-            for effect in range(solved.shape[-1]):
-                solved[members, effect] = next(columns)[plan.rows[levels]] - along[levels] @ along[levels, effect].sum(
-                    0
-                )
-        rest, misses = plan.carried((solved + solved.mT) / 2)
+        rest, misses = plan.read(columns, along)
         found[part] = Variances(along, rest, plan.sample, plan.weights, misses)
     return root, found
 
@@ -97,23 +91,54 @@ class _Plan:
             self.sample = rng.choice(size, max(count, min(SAMPLE, count * sharers)), replace=False, p=chances)
             self.weights = 1 / chances[self.sample] / (1 / chances[self.sample]).sum()
         self.groups = np.array_split(np.arange(len(self.sample)), count)
+        self._signs = rng.choice([-1.0, 1.0], len(self.sample))
+
+    @property
+    def is_sampled(self) -> bool:
+        return len(self.sample) < len(self.rows)
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """(levels, m) of each effect's mean."""
+        return self._exists / np.maximum(self._exists.sum(0), 1)
 
     def right(self, total: int) -> sp.csc_array:
-        rows = [
-            self.rows[self.sample[members], effect] for members in self.groups for effect in range(self.rows.shape[1])
-        ]
+        """A column for each effect's mean if the levels are sampled, and then one for each group and effect."""
+        pairs = list(zip(self.rows.T, self.shares.T, strict=True)) if self.is_sampled else []
+        pairs += [(own, self._signs[members]) for members in self.groups for own in self.rows[self.sample[members]].T]
+        rows, values = zip(*pairs, strict=True)
         ends = np.cumsum([0, *map(len, rows)])
-        return sp.csc_array((np.ones(ends[-1]), np.concatenate(rows), ends), (total, len(rows)))
+        return sp.csc_array((np.concatenate(values), np.concatenate(rows), ends), (total, len(rows)))
 
-    def carried(self, solved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, columns: Iterator[np.ndarray], along: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the solves of `right`, return every level's variance given the border, and the misses."""
+        m, common = self.rows.shape[1], along[self.sample]
+        if self.is_sampled:
+            with_mean = [next(columns)[self.rows] - along @ (self.shares[:, e] @ along[:, e]) for e in range(m)]
+            drift = np.stack(with_mean, 2)
+            values, vectors = np.linalg.eigh(np.einsum("li,lij->ij", self.shares, drift))
+            kept = values > 1e-9 * abs(values[-1])
+            common = np.concatenate([common, drift[self.sample] @ (vectors[:, kept] / np.sqrt(values[kept]))], 2)
+        # The members of a group also read their covariances with each other. Most of that is along `common`, and is
+        # taken off. The signs turn the remainder into noise, which counts among the misses.
+        solved = np.empty((len(self.sample), m, m))
+        for members in self.groups:
+            own, signs = common[members], self._signs[members]
+            for effect in range(m):
+                column = next(columns)[self.rows[self.sample[members]]] - own @ (signs @ own[:, effect])
+                solved[members, effect] = signs[:, None] * column
+        beyond = common[..., along.shape[-1] :]
+        solved = (solved + solved.mT) / 2 + beyond @ beyond.mT
+        return self._carried(solved, drift) if self.is_sampled else (solved, np.zeros(solved.shape))
+
+    def _carried(self, solved: np.ndarray, with_mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the variances of all levels, and the misses. Each entry of a tile has its own regression."""
         misses, first = np.zeros(solved.shape), self._rough[0]
-        if len(solved) == len(first):
-            return solved, misses
         rest = np.empty(first.shape)
         for i, j in zip(*np.triu_indices(first.shape[-1]), strict=True):
-            scale = np.sqrt(first[:, i, i] * first[:, j, j]) + 1e-300
+            scale, drift = np.sqrt(first[:, i, i] * first[:, j, j]) + 1e-300, with_mean[:, i, j] + with_mean[:, j, i]
             terms = [np.ones(len(first)), first[:, i, j] * scale, *(tiles[:, i, j] for tiles in self._rough)]
+            terms += [drift, with_mean[:, i, i] * with_mean[:, j, j]]
             # Relative misses count alike, so that the small variances of proven sires keep their digits.
             weights = (self._exists[:, i] & self._exists[:, j])[self.sample] / scale[self.sample]
             design = np.stack([term[self.sample] * weights for term in terms], 1)
@@ -122,9 +147,8 @@ class _Plan:
             fitted = sum(map(np.multiply, inverse @ (solved[:, i, j] * weights), terms))
             rest[:, i, j] = rest[:, j, i] = fitted
             leverage = np.minimum((design * inverse.T).sum(1), 0.9)
-            misses[:, i, j] = misses[:, j, i] = (
-                (weights > 0) * (solved[:, i, j] - rest[self.sample, i, j]) / (1 - leverage)
-            )
+            left_out = (solved[:, i, j] - rest[self.sample, i, j]) / (1 - leverage)
+            misses[:, i, j] = misses[:, j, i] = (weights > 0) * left_out
         return rest, misses
 
     def _chances(self) -> np.ndarray:
