@@ -72,10 +72,10 @@ def measure(quick: bool) -> Iterator[Row]:
     if (folder := SHARED / "pedigree" / "blue_tit").exists():
         data = {"data": folder / "records.csv", "pedigree": folder / "pedigree.csv"}
         yield over_seeds("blue_tit, two traits", seeds, f"tarsus + back ~ C(sex) + {GENETIC} + iid(fosternest)", **data)
-    for heritability in (0.1, 0.6):
+    for heritability in (0.1, 0.4, 0.8):
         records, pedigree, _ = herd_book(animals, heritability, 1 - heritability, seed=3)
         work, data = f"{animals:,} animals, heritability {heritability}", {"data": records, "pedigree": pedigree}
-        if heritability < 0.5:
+        if heritability < 0.2:
             yield over_seeds(work, seeds, HERDS, **data)
         yield reliabilities(work, HERDS, {GENETIC: heritability, "residual": 1 - heritability}, **data)
     truth = {GENETIC: [[0.3, 0.2], [0.2, 0.5]], "residual": [[0.7, 0.1], [0.1, 0.5]]}

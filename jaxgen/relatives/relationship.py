@@ -251,7 +251,8 @@ class SingleStepRelationship:
     def a22(self) -> np.ndarray:
         """The pedigree's relationships among the genotyped."""
         count = len(self.genotyped)
-        check_memory(80 * count**2, f"single-step with {count:,} genotyped", _WITHOUT_MATRICES)
+        advice = _WITHOUT_MATRICES if isinstance(self.markers, MarkerRelationship) else "Use fewer of them."
+        check_memory(80 * count**2, f"single-step with {count:,} genotyped", advice)
         return self.pedigree.submatrix(self.genotyped)
 
     @cached_property

@@ -1,5 +1,8 @@
 """Products with packed genotypes against G and H from their textbook formulas."""
 
+import contextlib
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +10,9 @@ import pytest
 from jaxgen.relatives import matrices
 from jaxgen.relatives.read.markers.files import read_markers
 from jaxgen.relatives.relationship import MarkerRelationship, PedigreeRelationship
+from tests.cli import run
 from tests.reml.dense import random_pedigree, tabular
+from tests.reml.oracle import Dense
 
 
 @pytest.fixture(autouse=True)
@@ -62,3 +67,20 @@ def test_a_product_with_tuned_h_forms_no_dense_matrix():
     h = matrices.single_step(PedigreeRelationship(sire, dam), genotyped, markers, blend=0.1, tune=True)[0]
     np.testing.assert_allclose(h.times(v), np.linalg.solve(inverse, v), atol=1e-4)
     assert not {"a22", "genomic", "matrix"} & {*vars(h), *vars(markers)}
+
+
+def test_named_sets_of_markers_are_terms_whose_files_join(tmp_path):
+    (counts, g), rng = counts_and_g(2), np.random.default_rng(2)
+    table = pd.DataFrame(counts).add_prefix("m").set_axis(pd.Index(np.arange(37) + 1, name="id"))
+    for name, part in {"first": table.iloc[:, :60], "second": table.iloc[:, 60:], "a=b": table.iloc[:, ::2]}.items():
+        part.to_csv(tmp_path / f"{name}.csv")
+    pd.DataFrame({"animal": table.index, "y": (y := rng.normal(size=37))}).to_csv(tmp_path / "y.csv", index=False)
+    (tmp_path / "held.toml").write_text('"related(animal, chip)" = 0.3\n"genetic(animal)" = 0.2\nresidual = 0.5\n')
+    flags = ["--markers=chip=first.csv", "--markers=a=b.csv", "--markers=chip=second.csv", "--covariances=held.toml"]
+    with contextlib.chdir(tmp_path):
+        status, out, err = run(["reml", "y ~ related(animal, chip) + genetic(animal)", "--data=y.csv", *flags, "--json"])
+    assert status == 0, err
+    means = np.nanmean(counts[:, ::2], 0)
+    half = np.nan_to_num(counts[:, ::2] - means)
+    terms = [(np.eye(37), g, [[0.3]]), (np.eye(37), half @ half.T / (means * (1 - means / 2)).sum(), [[0.2]])]
+    assert json.loads(out)["loglik"] == pytest.approx(Dense(y[:, None], np.ones((37, 1)), terms, [[0.5]]).loglik)

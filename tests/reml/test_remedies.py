@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bench.recipes import herd_book
 from jaxgen import ReadOptions, load, reml
 from jaxgen.numerics.optimise import newton
+from jaxgen.relatives import matrices
 from jaxgen.reml import solving
 from jaxgen.reml.estimation.low_rank.linkage import check_linked
 from jaxgen.reml.estimation.low_rank.problem import LowRankProblem, advice_for_many_traits, make_low_rank_problem
@@ -45,6 +47,7 @@ FAMILIES = pd.DataFrame(_scores @ rng.normal(size=(3, 40)) * 0.6 + rng.normal(si
 FAMILIES["family"] = np.arange(240) // 4
 BY_FAMILY = "matching('t*') ~ iid(family, rank=2) + residual(rank=1)"
 APART = WIDE.assign(**WIDE.filter(regex=r"^t").where((WIDE.index < 120)[:, None] == (np.arange(24) < 3)))
+HERDS, HERD_BOOK = "y1 ~ C(herd_year) + genetic(animal)", herd_book(20_000, 0.3, 0.7)
 SIMPLE = {GENETIC: 0.4, "residual": 0.6}
 
 
@@ -56,6 +59,11 @@ def engine(formula=FORMULA, data=DATA, engine="auto", pedigree=PEDIGREE, **relat
     """Set a fit up as far as its engine, which compiles nothing."""
     built = model(formula, data, pedigree=pedigree, **relatives)
     return make_low_rank_problem(built, engine, {}) or make_problem(built, engine=engine)
+
+
+def on_packed_markers(**options):
+    with mock.patch.object(matrices, "MOST_UNPACKED", 0):
+        return engine(**options)
 
 
 fit = partial(reml.fit, formula=FORMULA, data=DATA, pedigree=PEDIGREE)
@@ -388,6 +396,31 @@ ENGINES = [
             "Lower the rank": {"formula": "a + b + c ~ genetic(animal) + residual(rank=1)"},
             "leave it out": {"formula": "a + b + c ~ genetic(animal)"},
         },
+    ),
+    row(
+        "memory for equations whose",
+        partial(engine, formula=HERDS, data=HERD_BOOK[0], pedigree=HERD_BOOK[1], engine="sparse"),
+        {r"the (\w+) engine": lambda m: {"engine": m[1]}},
+    ),
+    row(
+        "memory for iterative solves",
+        partial(engine, formula="a + b + c ~ genetic(animal)", engine="iterative"),
+        {"lower rank": {"formula": "a + b + c ~ genetic(animal, rank=1)"}, "fewer traits": {"formula": FORMULA}},
+    ),
+    row(
+        "memory for single-step with",
+        partial(on_packed_markers, markers=MARKERS.rename_axis("id").reset_index(), engine="sparse"),
+        {r"with --engine (\w+)": lambda m: {"engine": m[1]}},
+    ),
+    row(
+        "Tuning subtracts",
+        partial(engine, kinship=KINSHIP + 0.3, engine="iterative"),
+        {"--no-tune": {"tune": False}, r"or the (\w+) engine": lambda m: {"engine": m[1]}},
+    ),
+    row(
+        "needs its matrix: give",
+        partial(model, "a ~ related(animal, chip)"),
+        {r"give --markers (\w+)=": lambda m: {"marker_sets": {m[1]: MARKERS.rename_axis("id").reset_index()}}},
     ),
 ]
 

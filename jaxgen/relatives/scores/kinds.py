@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxgen.core.shapes import pytree
 from jaxgen.numerics.iterative.conjugate_gradients import Vectors
-from jaxgen.relatives.scores.priors import Independent, Pivots, Prior
+from jaxgen.relatives.scores.priors import Independent, Pivots, Prior, tile_times
 from jaxgen.relatives.scores.roots import Root
 
 
@@ -79,7 +79,8 @@ class LevelScores(Scores):
         return (known,)
 
     def rough_variances(self, known: Array, pivots: Sequence[Pivots]) -> Vectors:
-        return (self.prior.variances(pivots[0]),)
+        variances = self.prior.variances(pivots[0])
+        return variances, *own_records(known, variances)
 
 
 @pytree
@@ -111,6 +112,13 @@ class RootScores(Scores):
         average = jnp.tensordot(columns / columns.sum(), pivots[0].inverse, 1)
         alone = Pivots.of(rows * known + np.eye(known.shape[-1])).inverse
         return rows * average, rows * alone, rows**2 * average
+
+
+def own_records(known: Array, variances: Array) -> Vectors:
+    """Terms in the weight of a level's own records, on which the error of their fixed effects reaches it."""
+    weight = tile_times(variances, known)
+    terms = weight, tile_times(weight, variances), tile_times(weight, weight)
+    return tuple((term + term.mT) / 2 for term in terms)
 
 
 def spread_over(root: Root, information: Array) -> Array:

@@ -21,7 +21,7 @@ from jaxgen.numerics.iterative.conjugate_gradients import Vectors, conjugate_gra
 from jaxgen.numerics.sparse.sweep import NOWHERE, add_at
 from jaxgen.relatives import ancestry
 from jaxgen.relatives.relationship import SingleStepRelationship
-from jaxgen.relatives.scores.kinds import Scores, spread_over
+from jaxgen.relatives.scores.kinds import Scores, own_records, spread_over
 from jaxgen.relatives.scores.priors import Independent, Lineage, Pivots, Prior, make_lineage
 from jaxgen.relatives.scores.roots import Root
 
@@ -94,7 +94,7 @@ class SingleStepScores(Scores):
             lambda worth: self.lineage.variances(self.lineage.factorise(known + worth * extra)),
             np.array([0.0, 1.0, 100.0]),
         )
-        return *variances, extra
+        return *variances, extra, *own_records(known, variances[1])
 
     @property
     def _is_genotyped(self) -> Array:

@@ -212,7 +212,8 @@ def _equations(model: Model, name: str, layout: EquationLayout, sizes: _Costs, s
         ordering.peak_bytes + sizes.row_bytes + 24 * len(model.y) * (layout.row_nodes.shape[1] * ordering.tile) ** 2
     )
     what = f"equations whose dense part has order {ordering.tail * ordering.tile:,}"
-    advice = f"Use a lower rank, fewer traits, or the {'sparse' if name == 'dense' else 'iterative'} engine."
+    advice = "or the sparse engine." if name == "dense" else "fewer generations, or the iterative engine."
+    advice = f"Use a lower rank, fewer traits, {advice}"
     check_memory(memory, what, advice)
     check_indexable(ordering, what, advice)
     border = _border(model, dense_columns(model))
