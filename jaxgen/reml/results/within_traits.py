@@ -19,6 +19,11 @@ class WithinTraits:
     blocks: dict[str, np.ndarray]  # term -> (k, m, m, 1 + directions); m runs by slot, then basis function
     curve: np.ndarray | None = None  # (k, basis size, 1 + directions), of the residual's log variance
 
+    @property
+    def is_certain(self) -> bool:
+        """True where every covariance was held."""
+        return self.curve is None and not any(block[..., 1:].any() for block in self.blocks.values())
+
     def turned(self, change: np.ndarray) -> "WithinTraits":
         """Return the same values, with the directions of error times `change`."""
 

@@ -47,7 +47,9 @@ def f_tests(model: Model, solved: Solved, within: WithinTraits) -> tuple[WaldTes
         ]
         rest = [one for one in testable if solved.slopes is None or one not in in_border]
         steps = solved.most_steps if all(one.is_plain or one in in_border for one in rest) else MOST_STEPS
-        by_weights = _from_weights(model, design, traits, rest, within, steps)
+        certain = [one for one in rest if within.is_certain and (one.is_plain or one in in_border)]
+        by_weights = _from_weights(model, design, traits, [one for one in rest if one not in certain], within, steps)
+        by_weights |= {(trait, one.term): (np.nan, np.inf) for trait in traits.tolist() for one in certain}
         for trait in traits.tolist():
             tests[trait] = []
             for one in hypotheses:

@@ -17,6 +17,7 @@ from jaxgen.reml.specification.model import FixedDesign
 INTERCEPT = "Intercept"
 MOST_CELLS = 1 << 23  # records times the columns of one term, for a test that needs them dense
 CHEAP_CELLS, PROBES = 1 << 19, 6  # A larger term's degrees of freedom come from a few of its contrasts.
+PROBE_CELLS, LEAST_PROBES = 1 << 21, 2  # and from fewer among so many records that they hardly matter
 NEGLIGIBLE = 1e-8
 
 
@@ -72,7 +73,7 @@ class TraitDesign:
             covariance = self.span.solve(self._placed(columns, unit))[np.searchsorted(self.columns, columns)]
             contrasts = solve_triangular(np.linalg.cholesky(covariance), unit, lower=True)
         else:
-            noise = self._rng.normal(size=(len(self.rows), PROBES))
+            noise = self._rng.normal(size=(len(self.rows), np.clip(PROBE_CELLS // len(self.rows), LEAST_PROBES, PROBES)))
             inside = self._span_of(others, aliased=False).residuals(noise) - self.span.residuals(noise)
             contrasts = (self._x[:, columns].T @ np.linalg.qr(inside)[0]).T
         return Hypothesis(term, len(columns), columns, contrasts, True)
