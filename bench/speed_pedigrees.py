@@ -26,7 +26,9 @@ def measure(quick: bool) -> Iterator[Row]:
             f"{animals:,} animals, {work}", str(ours), baseline, f"{seconds} s, {gib} GiB", ours.within(seconds, gib)
         )
     records, pedigree, _ = herd_book(animals // 2, 0.15, 0.85)
-    ours, other = (whole_fit(HERDS, "--engine", name, data=records, pedigree=pedigree) for name in ("sparse", "iterative"))
+    ours, other = (
+        whole_fit(HERDS, "--engine", name, data=records, pedigree=pedigree) for name in ("sparse", "iterative")
+    )
     yield Row(f"A deep herd book of {len(records):,}, sparse engine", str(ours), f"iterative: {other}", "", None)
     for size in (animals, 2 * animals):
         records, pedigree, _ = herd_book(size, 0.15, 0.85)

@@ -81,7 +81,9 @@ def predicted(folder: str, flags: list[str], merit: np.ndarray, target: tuple[in
     misses = table.estimate.to_numpy() - merit[table.id.to_numpy() - 1, 0]
     ours = f"{seconds:.0f} s, {gib:.1f} GiB (reml {first[0]:.0f} s, predict {second[0]:.0f} s)"
     ours += f"; stated error of a reliability {error['y1']:.3f}" if error else ""
-    truth = f"against the truth, the mean squared error is {np.mean(misses**2) / np.mean(table.se**2):.3f} of the stated"
+    truth = (
+        f"against the truth, the mean squared error is {np.mean(misses**2) / np.mean(table.se**2):.3f} of the stated"
+    )
     return ours, truth, "{} s, {} GiB".format(*target), seconds <= target[0] and gib <= target[1]
 
 

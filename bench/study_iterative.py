@@ -49,7 +49,9 @@ def over_seeds(work: str, seeds: int, formula: str, **data: object) -> Row:
     misses = [(fit.covariances[GENETIC] - part.covariance) / part.se for fit in fits]
     errors = [noise.errors[GENETIC] / part.se for noise in noises]
     logliks = [fit.loglik - exact.loglik for fit in fits], [noise.loglik_se for noise in noises]
-    found, stated = (np.sqrt([np.mean(np.square(one)) for one in pair]) for pair in zip((misses, errors), logliks, strict=True))
+    found, stated = (
+        np.sqrt([np.mean(np.square(one)) for one in pair]) for pair in zip((misses, errors), logliks, strict=True)
+    )
     texts = (f"G {one[0]:.3f} standard errors, log-likelihood {one[1]:.2f}" for one in (found, stated))
     met = bool((abs(np.log(found / stated)) < 2.5 / np.sqrt(2 * seeds)).all())
     return Row(f"{work}, {seeds} seeds", f"missed by: {next(texts)}", f"stated: {next(texts)}", "alike", met)
@@ -61,7 +63,8 @@ def reliabilities(work: str, formula: str, covariances: dict[str, object], **dat
     traits = [ours.trait == trait for trait in fit.traits]
     least = min(np.corrcoef(ours.reliability[own], exact.reliability[own])[0, 1] for own in traits)
     missed = max(np.sqrt(np.mean((ours.reliability - exact.reliability)[own] ** 2)) for own in traits)
-    found = f"correlation {least:.4f}, error {missed:.4f}; breeding values within {largest([ours.estimate - exact.estimate]):.0e}"
+    found = f"correlation {least:.4f}, error {missed:.4f}"
+    found += f"; breeding values within {largest([ours.estimate - exact.estimate]):.0e}"
     stated = f"stated error {max(ours.attrs.get('reliability_error', {'': 0}).values()):.4f}"
     return Row(f"Reliabilities, {work}", found, stated, "0.98", least > 0.98)
 

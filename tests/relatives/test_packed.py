@@ -60,7 +60,9 @@ def test_a_product_with_tuned_h_forms_no_dense_matrix():
     a, genotyped, v = tabular(sire, dam), rng.permutation(120)[:37], rng.normal(size=(120, 2))
     a22 = a[np.ix_(genotyped, genotyped)]
     blended = 0.9 * g + 0.1 * a22
-    shift, slope = np.linalg.solve([[1, np.diag(blended).mean()], [1, blended.mean()]], [np.diag(a22).mean(), a22.mean()])
+    shift, slope = np.linalg.solve(
+        [[1, np.diag(blended).mean()], [1, blended.mean()]], [np.diag(a22).mean(), a22.mean()]
+    )
     inverse = np.linalg.inv(a)
     inverse[np.ix_(genotyped, genotyped)] += np.linalg.inv(shift + slope * blended) - np.linalg.inv(a22)
     markers = MarkerRelationship(read(counts).genotypes, np.arange(37))
@@ -78,7 +80,9 @@ def test_named_sets_of_markers_are_terms_whose_files_join(tmp_path):
     (tmp_path / "held.toml").write_text('"related(animal, chip)" = 0.3\n"genetic(animal)" = 0.2\nresidual = 0.5\n')
     flags = ["--markers=chip=first.csv", "--markers=a=b.csv", "--markers=chip=second.csv", "--covariances=held.toml"]
     with contextlib.chdir(tmp_path):
-        status, out, err = run(["reml", "y ~ related(animal, chip) + genetic(animal)", "--data=y.csv", *flags, "--json"])
+        status, out, err = run(
+            ["reml", "y ~ related(animal, chip) + genetic(animal)", "--data=y.csv", *flags, "--json"]
+        )
     assert status == 0, err
     means = np.nanmean(counts[:, ::2], 0)
     half = np.nan_to_num(counts[:, ::2] - means)

@@ -74,7 +74,9 @@ def conjugate_gradients(
         return step.size * step.longest <= tolerance**2 * step.start
 
     def goes_on(step: _Step) -> Array:
-        return (step.iterations == 0) | ((~is_done(step) & ~jnp.isnan(step.longest)).any() & (step.iterations < most_iterations))
+        return (step.iterations == 0) | (
+            (~is_done(step) & ~jnp.isnan(step.longest)).any() & (step.iterations < most_iterations)
+        )
 
     def advance(step: _Step) -> _Step:
         z, is_first = precondition(step.residual), step.iterations == 0

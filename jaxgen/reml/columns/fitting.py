@@ -69,7 +69,9 @@ def fit_columns(
     watch, parsed = Stopwatch(), parse_formula(formula)
     check_starts(starts)
     if engine == "iterative":
-        raise InputError("The tests of many columns need an exact likelihood, which the iterative engine does not give.")
+        raise InputError(
+            "The tests of many columns need an exact likelihood, which the iterative engine does not give."
+        )
     parsed.term(term)  # A wrong name is refused before any file is read.
     table = read_table(data, read)
     names = _chosen(table, columns, _other_columns(parsed))

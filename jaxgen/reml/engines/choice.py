@@ -24,7 +24,14 @@ from jaxgen.reml.engines.assembly import EquationLayout, make_equations, make_la
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.border import Border, dense_columns, make_border
 from jaxgen.reml.engines.design import make_design
-from jaxgen.reml.engines.iterative.building import AMPLE_SAMPLING, IterativeCosts, Places, Sampling, can_iterate, make_iterative
+from jaxgen.reml.engines.iterative.building import (
+    AMPLE_SAMPLING,
+    IterativeCosts,
+    Places,
+    Sampling,
+    can_iterate,
+    make_iterative,
+)
 from jaxgen.reml.engines.marginal import make_marginal
 from jaxgen.reml.engines.spectral import make_spectral, why_not_spectral
 from jaxgen.reml.specification.model import Model

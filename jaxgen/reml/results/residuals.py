@@ -3,7 +3,6 @@
 The residuals are R P y, and their covariance is R P R (Gilmour, Thompson & Cullis 1995).
 """
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -16,6 +15,7 @@ from jaxgen.relatives.read.headers import header_role
 from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.choice import build_engine
+from jaxgen.reml.engines.iterative.building import Sampling
 from jaxgen.reml.results.iterative.solves import Unsolved
 from jaxgen.reml.results.predictions import fitted_covariances
 from jaxgen.reml.specification.build import build_model
@@ -30,7 +30,8 @@ def residuals(fit: "Fit") -> pd.DataFrame:
     model = build_model(fit.inputs)
     covariances, n, term = fitted_covariances(fit, model), len(model.y), model.residual
     widths, noise = tuple(factor.shape[1] for factor in covariances.factors), fit.monte_carlo
-    engine = build_engine(model, widths, 0 if noise else 1, sampling=noise and replace(noise.sampling, probes=1)).engine
+    sampling = Sampling(noise.seed, probes=1) if noise else None  # The likelihood's value is not needed.
+    engine = build_engine(model, widths, 0 if noise else 1, sampling=sampling).engine
     centred = np.nan_to_num(model.y - model.fixed.matrix @ np.nan_to_num(fit.fixed.estimate))
     py, blocks = (np.asarray(part)[:n] for part in _by_record(engine, covariances, engine.arrange(centred)))
     if noise and not np.isfinite(py.sum() + blocks.sum()):

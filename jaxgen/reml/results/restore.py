@@ -34,7 +34,7 @@ def restore(
         fits=fits,
         simulating=simulating,
         records=records,
-        sampling=noise and noise.sampling,
+        sampling=noise.sampling if noise else None,
     )
     blocks = []
     for block in problem.blocks:

@@ -120,7 +120,9 @@ def test_reduced_rank_curves_at_irregular_ages_with_a_variance_curve(engine):
         np.testing.assert_allclose(by_id(fit.predict(scores=True)).estimate, scores.ravel(), atol=1e-8)
 
 
-@pytest.mark.parametrize(("engine", "packed"), [("sparse", False), ("sparse", True), pytest.param("iterative", True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("engine", "packed"), [("sparse", False), ("sparse", True), pytest.param("iterative", True, marks=pytest.mark.slow)]
+)
 def test_single_step_beside_a_second_relationship(engine, packed, monkeypatch):
     monkeypatch.setattr(matrices, "MOST_UNPACKED", 0 if packed else 100)
     study, rng = make_study(3, animals=260, rows=420), np.random.default_rng(3)

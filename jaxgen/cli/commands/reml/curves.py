@@ -75,6 +75,8 @@ def command(
     asked = ((predictions, result.predict), (total_predictions, result.predict_total))
     tables = [(path, predict(**wanted)) for path, predict in asked if path is not None]
     if errors := [error for _, table in tables for error in table.attrs.get("reliability_error", {}).values()]:
-        warning = f"The iterative engine's reliabilities are approximate. One typically errs by up to {max(errors):.2g}."
+        warning = (
+            f"The iterative engine's reliabilities are approximate. One typically errs by up to {max(errors):.2g}."
+        )
         result = dataclasses.replace(result, warnings=(*result.warnings, warning))
     finish(result, as_json, out, also=[(path, functools.partial(write_csv, table)) for path, table in tables])

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxgen.core.shapes import pytree
@@ -47,7 +46,9 @@ class FixedRows:
             border = jnp.stack([(column[..., None] * w).sum(0) for column in self.border.swapaxes(0, 1)])
         else:
             border = jnp.einsum("nwk,nkc->wkc", self.border, w)
-        return Fixed(self.by_level(self.values[..., None] * w, onto.factor), onto.border + border.reshape(onto.border.shape))
+        return Fixed(
+            self.by_level(self.values[..., None] * w, onto.factor), onto.border + border.reshape(onto.border.shape)
+        )
 
     def spread(self, effects: Fixed) -> Array:
         """Return X b, (n, k, columns)."""

@@ -160,7 +160,11 @@ def make_iterative(
         for term, own, (scores, _) in zip(model.random, levels, made, strict=True)
     )
     index, values, unused = _fixed_design(model, factor)
-    absorbed: Any = arranged(index[:, 0], np.int32) if len(factor) else None, arranged(values[:, 0]), arranged(border.values)
+    absorbed: Any = (
+        arranged(index[:, 0], np.int32) if len(factor) else None,
+        arranged(values[:, 0]),
+        arranged(border.values),
+    )
     absorbed = FixedRows(*absorbed), unused, border.unused
     kept = _kept(model, index[:, 0], values[:, 0])
     others: Any = None

@@ -144,12 +144,16 @@ class System:
 
         def add(sums: Vectors, rows: _Rows) -> Vectors:
             w = sign * tile_times(rows.precision, rows.left(effects) - rows.fixed.spread(fixed))
-            return tuple(add_at(*own, tile_times(reach, w[:, None])) for *own, reach in zip(sums, rows.levels, rows.loadings, strict=True))
+            each = zip(sums, rows.levels, rows.loadings, strict=True)
+            return tuple(add_at(own, levels, tile_times(reach, w[:, None])) for own, levels, reach in each)
 
         columns = _columns(records, effects)
         onto = onto or tuple(jnp.zeros((*pivots.matrix.shape[:2], columns)) for pivots in self.at.pivots)
         # Where the scores are the effects, the sums go straight onto them.
-        each = [(term.scores, own, isinstance(term.scores, LevelScores)) for term, own in zip(self.terms, self.by_term(onto), strict=True)]
+        each = [
+            (term.scores, own, isinstance(term.scores, LevelScores))
+            for term, own in zip(self.terms, self.by_term(onto), strict=True)
+        ]
         start = tuple(own[0] if direct else jnp.zeros((scores.size, *own[0].shape[1:])) for scores, own, direct in each)
         blocks: list[Array] = []
         for (scores, own, direct), sums in zip(each, self._over_records(add, start, records), strict=True):

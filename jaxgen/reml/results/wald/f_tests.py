@@ -124,7 +124,12 @@ def _freedom_from_slopes(hypothesis: Hypothesis, solved: Solved, trait: int, k: 
 
 
 def _from_weights(
-    model: Model, design: TraitDesign, traits: np.ndarray, hypotheses: list[Hypothesis], within: WithinTraits, steps: int
+    model: Model,
+    design: TraitDesign,
+    traits: np.ndarray,
+    hypotheses: list[Hypothesis],
+    within: WithinTraits,
+    steps: int,
 ) -> Found:
     """Test each trait on its own records. A statistic has a meaning only if its hypothesis holds all its contrasts."""
     found: Found = {}

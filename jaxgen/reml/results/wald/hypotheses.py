@@ -73,7 +73,9 @@ class TraitDesign:
             covariance = self.span.solve(self._placed(columns, unit))[np.searchsorted(self.columns, columns)]
             contrasts = solve_triangular(np.linalg.cholesky(covariance), unit, lower=True)
         else:
-            noise = self._rng.normal(size=(len(self.rows), np.clip(PROBE_CELLS // len(self.rows), LEAST_PROBES, PROBES)))
+            noise = self._rng.normal(
+                size=(len(self.rows), np.clip(PROBE_CELLS // len(self.rows), LEAST_PROBES, PROBES))
+            )
             inside = self._span_of(others, aliased=False).residuals(noise) - self.span.residuals(noise)
             contrasts = (self._x[:, columns].T @ np.linalg.qr(inside)[0]).T
         return Hypothesis(term, len(columns), columns, contrasts, True)

@@ -55,7 +55,7 @@ def test_two_processes_give_the_fit_of_one_and_save_it_once(args, tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="JAX has no CPU collectives on Windows")
 def test_processes_with_other_seeds_are_refused(args):
-    code = f"""
+    code = """
 import os, sys
 sys.argv += ["--seed", os.environ["JAX_PROCESS_ID"]]
 from jaxgen.cli import main

@@ -123,7 +123,10 @@ def test_over_seeds_the_stated_errors_match_the_spread(large, request):
     if large:
         request.getfixturevalue("as_if_large")
     fits = [fit.__wrapped__(seed=seed) for seed in range(30)]
-    misses = [one.covariances[GENETIC] - exact.covariances[GENETIC] for one in fits], [one.loglik - exact.loglik for one in fits]
+    misses = (
+        [one.covariances[GENETIC] - exact.covariances[GENETIC] for one in fits],
+        [one.loglik - exact.loglik for one in fits],
+    )
     stated = [one.monte_carlo.errors[GENETIC] for one in fits], [one.monte_carlo.loglik_se for one in fits]
     for missed, errors in zip(misses, stated, strict=True):
         assert 0.65 < np.sqrt(np.mean(np.square(missed)) / np.mean(np.square(errors))) < 1.4

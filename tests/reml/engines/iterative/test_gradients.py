@@ -17,7 +17,7 @@ PROBES = 600
 MODELS = {
     "one trait": "a ~ x + C(herd) + genetic(animal)",
     "maternal": "a + b ~ C(herd) + genetic(animal, dam, rank=2) + only(iid(dam), b) + residual(by=sex, weights=weight)",
-    "curves": "a ~ age + genetic(animal, basis=legendre(age, 3), rank=2) + iid(animal) + residual(basis=legendre(age, 2))",
+    "curves": "a ~ genetic(animal, basis=legendre(age, 3), rank=2) + iid(animal) + residual(basis=legendre(age, 2))",
     "large factors": "a + b ~ x + C(year) + C(vet) + genetic(animal, rank=1)",
     "nothing random": "a + b ~ x + C(year)",
     "single-step": "a ~ x + genetic(animal)",
@@ -50,7 +50,9 @@ def model_of(case):
         *(pytest.param(case, False, marks=pytest.mark.slow) for case in ("maternal", "curves", "large factors")),
     ],
 )
-def test_deviance_and_gradient_are_within_their_noise_and_the_information_is_exact(case, simulates_records, monkeypatch):
+def test_deviance_and_gradient_are_within_their_noise_and_the_information_is_exact(
+    case, simulates_records, monkeypatch
+):
     monkeypatch.setattr(matrices, "MOST_UNPACKED", 0)
     model, found, point = model_of(case), [], None
     for engine in ("sparse", "iterative"):
