@@ -68,7 +68,7 @@ class PreparedEngine:
 class _Costs:
     """The cost of one evaluation on each engine, as far as it is known without ordering the equations."""
 
-    def __init__(self, model: Model, widths: tuple[int, ...], parameters: int) -> None:
+    def __init__(self, model: Model, widths: tuple[int, ...], parameters: int, predicting: bool) -> None:
         (n, k), terms = model.y.shape, len(widths)
         columns = parameters + k * len(dense_columns(model)) + k
         self.observations = int(np.isfinite(model.y).sum())
@@ -77,7 +77,7 @@ class _Costs:
         self.marginal_flops = self.row_flops + self.observations**2 * (
             self.observations + ELEMENTWISE_FLOPS * (terms + 6)
         )
-        self.parameters, self._model, self._widths = parameters, model, widths
+        self.parameters, self._model, self._widths = 0 if predicting else parameters, model, widths
         self.spectral_flops = 20.0 * n * k**3 + k**3 * parameters**2
 
     @cached_property
@@ -103,7 +103,7 @@ def build_engine(
     "auto" takes the iterative engine only for a caller that gives a `sampling`, and so will state its noise.
     """
     check_choice("The engine", name, ENGINES)
-    sizes, layout = _Costs(model, widths, parameters), None
+    sizes, layout = _Costs(model, widths, parameters, predicting), None
     if name == "auto":
         name, layout = _cheapest(model, widths, sizes, fits, predicting, sampling is None)
         if name == "iterative" and sampling is not None:

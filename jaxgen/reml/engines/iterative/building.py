@@ -31,7 +31,7 @@ ITERATIONS = 30
 INNER_ITERATIONS = 12  # what the solves among the ancestors of the genotyped are worth
 VECTORS_ALIVE = 10
 WIDTH, MARKER_WIDTH = 8, 16
-CHUNK_BYTES = 2**32
+CHUNK_BYTES = 2**32  # A search has twice this, since it makes many more solves.
 FIRST_PROBES, RECORD_PROBES = 42, 140  # of the records, at the start and about at the end
 LEAST_PROBES = 14  # With fewer, their spread is too rough to be stated.
 COSTLY_FLOPS = 1e11  # of the last evaluation: a few seconds. Past it, solves and searches stop as soon as they may.
@@ -91,7 +91,7 @@ class IterativeCosts:
         self.is_rounded = genotypes > 0
         self.column_flops = ITERATIONS * (NUMBER_FLOPS * work + GENOTYPE_FLOPS * genotypes)
         self.width = MARKER_WIDTH if self.has_markers else WIDTH
-        while self.width > 2 and 8 * VECTORS_ALIVE * self.numbers * self.width > CHUNK_BYTES:
+        while self.width > 2 and 8 * VECTORS_ALIVE * self.numbers * self.width > CHUNK_BYTES * (1 + (parameters > 0)):
             self.width //= 2
         self.is_costly = self.column_flops * RECORD_PROBES > COSTLY_FLOPS
         few = LEAST_PROBES * self.components
