@@ -121,7 +121,7 @@ def genomic(scale: float) -> Iterator[Row]:
             seconds, found = time.perf_counter() - started, re.findall(r"h2g \(1,1\): (\S+)", printed)[-1]
             baseline = f"BOLT-REML {seconds:.0f} s, heritability {float(found):.3f}; {seconds / ours.seconds:.1f} times"
             met = ours.within(seconds / 2, 3)
-    found = ours.result["components"][GENETIC]["covariance"][0][0] / ours.result["phenotypic"]["covariance"][0][0]
+    found = ours.result["heritability"]["y"]["estimate"]
     work = f"Genomic REML, {count:,} individuals x {count:,} markers"
     yield Row(work, f"{described(ours, 0.25)}; heritability {found:.3f}", baseline, "twice as fast, 3 GiB", met)
 

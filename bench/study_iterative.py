@@ -1,11 +1,13 @@
 """The iterative engine beside the exact ones: estimates on real data, noise over seeds, and reliabilities."""
 
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
 from bench.harness import SHARED, Row
-from bench.recipes import genotyped_herd_book, herd_book
+from bench.recipes import genotyped_herd_book, herd_book, unrelated_genotypes, write_bed
 from jaxgen import reml
 
 GENETIC, HERDS = "genetic(animal)", "y1 ~ C(herd_year) + genetic(animal)"
@@ -43,7 +45,7 @@ def real_data(names: list[str]) -> Iterator[Row]:
 
 def over_seeds(work: str, seeds: int, formula: str, **data: object) -> Row:
     """Misses are taken from the exact fit, so that a bias of the solves counts as well as the noise."""
-    exact = reml.fit(formula, engine="sparse", **data)
+    exact = reml.fit(formula, engine="spectral" if "markers" in data else "sparse", **data)
     fits = [reml.fit(formula, engine="iterative", seed=seed, **data) for seed in range(seeds)]
     part, noises = exact.components[GENETIC], [fit.monte_carlo for fit in fits]
     misses = [(fit.covariances[GENETIC] - part.covariance) / part.se for fit in fits]
@@ -75,6 +77,10 @@ def measure(quick: bool) -> Iterator[Row]:
     if (folder := SHARED / "pedigree" / "blue_tit").exists():
         data = {"data": folder / "records.csv", "pedigree": folder / "pedigree.csv"}
         yield over_seeds("blue_tit, two traits", seeds, f"tarsus + back ~ C(sex) + {GENETIC} + iid(fosternest)", **data)
+    with tempfile.TemporaryDirectory() as name:
+        ids, (counts, trait) = np.arange(1, 5201), unrelated_genotypes(5200, 300 if quick else 3000, 0.5)
+        data = {"data": {"animal": ids, "y": trait}, "markers": write_bed(Path(name, "markers"), ids, counts)}
+        yield over_seeds(f"5,200 individuals at {counts.shape[1]:,} markers", seeds, f"y ~ {GENETIC}", **data)
     for heritability in (0.1, 0.4, 0.8):
         records, pedigree, _ = herd_book(animals, heritability, 1 - heritability, seed=3)
         work, data = f"{animals:,} animals, heritability {heritability}", {"data": records, "pedigree": pedigree}

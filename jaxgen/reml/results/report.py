@@ -71,7 +71,8 @@ def tables(fit: "Fit") -> list[str | Block]:
     else:
         outcome = f"{'Converged' if fit.converged else 'NOT CONVERGED'} after {fit.iterations} iterations"
     if len(fit.starts) > 1:
-        same = 1e-3 if fit.monte_carlo is None else 4 * fit.monte_carlo.loglik_se + 0.01
+        # Starts share their probes, so however noisy a log-likelihood is, theirs differ by little at one maximum.
+        same = 1e-3 if fit.monte_carlo is None else min(4 * fit.monte_carlo.loglik_se + 0.01, 3.0)
         agreeing = sum(abs(value - fit.loglik) < same for value in fit.starts.values())
         outcome += f"; {agreeing} of {len(fit.starts)} starts reached this maximum"
     parts: list[str | Block] = [
