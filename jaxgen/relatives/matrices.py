@@ -9,7 +9,6 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_memory
 from jaxgen.numerics.blas import safe_threads
 from jaxgen.relatives import ancestry
-from jaxgen.relatives.packed import PackedGenotypes, pack
 from jaxgen.relatives.read.markers.genotypes import Markers
 from jaxgen.relatives.relationship import (
     MarkerRelationship,
@@ -17,6 +16,7 @@ from jaxgen.relatives.relationship import (
     PedigreeRelationship,
     SingleStepRelationship,
 )
+from jaxgen.relatives.scores.packed import PackedGenotypes, pack
 
 BLEND = 0.05
 MOST_UNPACKED = 5000  # individuals, past which a fit keeps their genotypes in place of G
@@ -153,7 +153,10 @@ def single_step(
         shift = mean - slope * blended_mean
     scaled = f"scaled to {shift:.4g} + {slope:.4g} G" if tune else "not scaled"
     note = f"Single-step: {len(genotyped):,} genotyped; G blended with {blend:g} of A22, and {scaled}."
-    return SingleStepRelationship(pedigree, genotyped, genomic, blend, shift, slope), note
+    joined = SingleStepRelationship(pedigree, genotyped, genomic, blend, shift, slope)
+    if not isinstance(genomic, MarkerRelationship):
+        _ = joined.genomic  # Every engine will need it, so a singular one is refused now.
+    return joined, note
 
 
 def pedigree_dominance(pedigree: PedigreeRelationship, index: np.ndarray) -> tuple[np.ndarray, list[str]]:

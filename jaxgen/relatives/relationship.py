@@ -20,7 +20,7 @@ from jaxgen.relatives.estimated_inbreeding import Accuracy, affordable_inbreedin
 from jaxgen.relatives.inbreeding import inbreeding_with_selfing
 
 if TYPE_CHECKING:
-    from jaxgen.relatives.packed import PackedGenotypes
+    from jaxgen.relatives.scores.packed import PackedGenotypes
 
 RIDGE = 1e-8  # of the mean diagonal, added to a singular matrix before it is inverted
 _WITHOUT_MATRICES = "Use fewer of them. A fit needs no such matrix with --engine iterative."

@@ -36,7 +36,7 @@ CLASSES = {
     "evolution.landscape": "jaxgen.evolution.read.scenario:Landscape",
     "core.basis": "jaxgen.numerics.bases:Basis",
     "relatives.matrix": "jaxgen.relatives.matrices:LabelledMatrix",
-    "relatives.packed_genotypes": "jaxgen.relatives.packed:PackedGenotypes",
+    "relatives.packed_genotypes": "jaxgen.relatives.scores.packed:PackedGenotypes",
     "relatives.pedigree": "jaxgen.relatives.pedigree:Pedigree",
     "jaxgen.pedigree/1": "jaxgen.relatives.summary:PedigreeSummary",
     "jaxgen.curves/1": "jaxgen.reml.by_age.result:Curves",

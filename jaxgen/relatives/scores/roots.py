@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxgen.core.limits import check_memory
 from jaxgen.core.shapes import padded, pytree, static
-from jaxgen.relatives.packed import PackedGenotypes
+from jaxgen.relatives.scores.packed import PackedGenotypes
 
 BLOCK_CELLS = 2**22  # of the genotypes that are unpacked at once
 
