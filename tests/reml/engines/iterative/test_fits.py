@@ -140,15 +140,21 @@ def test_a_large_fit_says_why_it_iterates_and_how_far_its_errors_are_off(request
     assert_agrees(ours, exact)
     assert "The iterative engine was chosen" in str(ours)
     assert "standard errors of the levels of C(herd_year) are approximate" in " ".join(ours.notes)
-    assert ours.fixed.tests[0].statistic == pytest.approx(exact.fixed.tests[0].statistic, rel=0.05)
+    assert ours.fixed.tests[-1].statistic == pytest.approx(exact.fixed.tests[-1].statistic, rel=0.05)
+    assert exact.likelihood()._objective.engine.value_noise == 0  # What began exactly goes on exactly.
 
-    found, expected = ours.predict(), ours.predict(engine="sparse")
+
+@pytest.mark.slow
+def test_reliabilities_of_fifty_thousand_from_a_few_shared_solves(as_if_large):
+    records, pedigree, _ = herd_book(50_000, 0.5, 0.5, seed=5)
+    held = reml.fit(FORMULA, records, pedigree=pedigree, covariances={GENETIC: 0.5, "residual": 0.5})
+    found, expected = held.predict(), held.predict(engine="sparse")
     np.testing.assert_allclose(found.estimate, expected.estimate, atol=1e-4)
     missed = np.sqrt(np.mean((found.reliability - expected.reliability) ** 2))
     assert np.corrcoef(found.reliability, expected.reliability)[0, 1] > 0.98
-    assert 0.5 < missed / found.attrs["reliability_error"]["y1"] < 2
+    assert missed < min(0.01, 1.5 * found.attrs["reliability_error"]["y1"])
+    assert found.attrs["reliability_error"]["y1"] < 0.03
     assert "reliability_error" not in expected.attrs
-    assert exact.likelihood()._objective.engine.value_noise == 0  # What began exactly goes on exactly.
 
 
 @pytest.mark.slow
