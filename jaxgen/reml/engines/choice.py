@@ -42,7 +42,7 @@ EVALUATIONS = 10  # in a typical fit
 EIGENVECTOR_FLOPS = 10  # times the cube of the order
 ELEMENTWISE_FLOPS = 60  # for each number that passes through memory
 LONGER_COMPILE_FLOPS = 5e8  # what the equations' longer compile is worth, once a cache has spread it over many runs
-# The iterative engine is taken only where it saves minutes, since the others are exact and serve refits better.
+# The iterative engine is taken only where it saves much time, since the others are exact and serve refits better.
 ITERATIVE_FLOPS, LEAST_GAIN = 2e12, 2
 MOST_ORDERED = 300_000  # individuals of a deep pedigree; ordering more takes longer than the iterative fit
 SHALLOW = 3  # generations
