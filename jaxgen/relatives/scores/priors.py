@@ -82,9 +82,7 @@ class Lineage:
     those of `Independent`.
     """
 
-    parents: (
-        Array  # (steps, 2, width); NOWHERE for an unknown one, which reads the last place. That is spare, and zero.
-    )
+    parents: Array  # (steps, 2, width); NOWHERE for an unknown one, which reads the last place: spare, and zero
     mendelian: Array  # (steps, width)
 
     @property

@@ -103,14 +103,12 @@ def build_engine(
     "auto" takes the iterative engine only for a caller that gives a `sampling`, and so will state its noise.
     """
     check_choice("The engine", name, ENGINES)
-    sizes, layout = _Costs(model, widths, parameters, predicting), None
-    if name == "auto":
+    sizes, layout, was_chosen = _Costs(model, widths, parameters, predicting), None, name == "auto"
+    if was_chosen:
         name, layout = _cheapest(model, widths, sizes, fits, predicting, sampling is None)
-        if name == "iterative" and sampling is not None:
-            note = "The iterative engine was chosen, as an exact one would take much more time or memory."
-            return replace(_iterative(model, sizes, sampling), notes=(note,))
     if name == "iterative":
-        return _iterative(model, sizes, sampling or AMPLE_SAMPLING)
+        note = "The iterative engine was chosen, as an exact one would take much more time or memory."
+        return replace(_iterative(model, sizes, sampling or AMPLE_SAMPLING), notes=(note,) * was_chosen)
     if predicting and name != "sparse" and any(term.groups is not None for term in model.random):
         name, layout = "sparse", None
     if name == "spectral":
@@ -137,7 +135,8 @@ def _cheapest(
     def iterative_beats(exact: float) -> bool:
         if not is_slow(exact):
             return False
-        return exact > ITERATIVE_FLOPS + LEAST_GAIN * (sizes.iterative.setup_flops + fits * sizes.iterative.fit_flops)
+        setup = EIGENVECTOR_FLOPS * sum(order**3 for order in sizes.iterative.dense_orders)
+        return exact > ITERATIVE_FLOPS + LEAST_GAIN * (setup + fits * sizes.iterative.fit_flops)
 
     # The closer counts below would form a genomic matrix, or order a huge pedigree.
     least = evaluations * min(sizes.observations, sizes.equations, _dense_block(model, widths)) ** 3.0

@@ -26,7 +26,6 @@ from jaxgen.reml.specification.model import Model, RandomTerm
 # Costs are dense flops of equal time, as in `choice`.
 NUMBER_FLOPS = 500  # for one number of one right-hand side in one iteration
 GENOTYPE_FLOPS = 5  # the same, for one genotype
-ROOT_FLOPS = 10  # times the cube of a dense relationship's order, for its eigenvectors
 ITERATIONS = 30
 INNER_ITERATIONS = 12  # what the solves among the ancestors of the genotyped are worth
 VECTORS_ALIVE = 10
@@ -102,7 +101,7 @@ class IterativeCosts:
             self.probes = max(self.probes, 2 * (WIDTH - 1))
         self.flops = self.column_flops * (self.probes * each + 1 + parameters / 2)
         self.fit_flops = 5 * self.flops + self.column_flops * (RECORD_PROBES if self.simulates_records else 2 * few)
-        self.setup_flops = sum(ROOT_FLOPS * _dense_order(term) ** 3 for term in model.random)
+        self.dense_orders = [_dense_order(term) for term in model.random]  # of the matrices that need eigenvectors
         self.bytes = 8 * self.numbers * (VECTORS_ALIVE * self.width + 3 * parameters + 6 * k) + int(genotypes / 2)
 
 
