@@ -17,8 +17,8 @@ PUBLIC = {
     "jaxgen": ("InputError ReadOptions alleles covfun evolution load plot relatives reml show_progress"),
     "jaxgen.reml": (
         "Bootstrap ColumnFits Comparison Component Curves Estimate Fit Influence Interval Likelihood Profile "
-        "RankChoice Ratios Simulation Structure bootstrap choose_rank compare curves fit fit_columns influence "
-        "likelihood profile ratio simulate"
+        "RankChoice Ratios Relationship Simulation Structure bootstrap choose_rank compare curves fit fit_columns "
+        "influence likelihood profile ratio simulate"
     ),
     "jaxgen.relatives": ("PedigreeSummary inverse_relationship relationship_matrix summarise_pedigree"),
     "jaxgen.covfun": (

@@ -6,6 +6,9 @@ from typing import TypeVar
 
 import jax
 
+from jaxgen.core import platforms
+from jaxgen.core.traces import kept
+
 T = TypeVar("T")
 
 # XLA's older emitters compile our kernels 40% sooner, and the code runs as fast.
@@ -13,22 +16,29 @@ _SOONER = {"xla_cpu_use_fusion_emitters": False}
 _SOONEST = _SOONER | {"xla_backend_optimization_level": 0}
 # The newer emitters run loops of gathers a third faster, and XLA's own sums beat its library's on long, thin arrays.
 _FASTER = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Lanes fill the widest vectors that a processor has.
+_WIDER = _SOONER | {"xla_cpu_prefer_vector_width": 512}
 _unknown: set[str] = set()  # options that this version of XLA has refused
 
 
 def host_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """Like `jax.jit`, but it cannot be called inside another JAX transformation."""
-    return _with_options(function, _SOONER)
+    """Like `jax.jit`, but it cannot be called inside another JAX transformation. Its trace is kept on disk."""
+    return _with_options(kept(function), _SOONER)
 
 
 def quick_jit(function: Callable[..., T]) -> Callable[..., T]:
     """Like `host_jit`, for small functions: it compiles three times sooner still, and runs a few times slower."""
-    return _with_options(function, _SOONEST)
+    return _with_options(kept(function), _SOONEST)
 
 
 def long_jit(function: Callable[..., T]) -> Callable[..., T]:
     """Like `host_jit`, for iterative solves that run for longer than they take to compile."""
-    return _with_options(function, _FASTER)
+    return _with_options(kept(function), _FASTER)
+
+
+def lanes_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """For a program that works on `lanes`. It must see to keeping its own trace."""
+    return _with_options(function, _WIDER)
 
 
 def _with_options(function: Callable[..., T], options: Mapping[str, int | str]) -> Callable[..., T]:
@@ -38,7 +48,7 @@ def _with_options(function: Callable[..., T], options: Mapping[str, int | str]) 
 
     @functools.wraps(function)
     def call(*args: object) -> T:
-        names = frozenset(options.keys() - _unknown if jax.default_backend() == "cpu" else ())
+        names = frozenset(options.keys() - _unknown if platforms.on_cpu() else ())
         try:
             return jitted(names)(*args)
         except jax.errors.JaxRuntimeError as error:

@@ -1,6 +1,6 @@
 """Array sizes rounded up to a few classes, so that data sets of about one size share compiled code."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -42,7 +42,30 @@ def static(**options: Any) -> Any:
     return field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, field))
+def whole(**options: Any) -> Any:
+    """Mark a field of a `pytree` that holds a mask or counts. It may be kept in floats, but has no derivative."""
+    return field(metadata={"whole": True}, **options)
+
+
+def with_whole_numbers(tree: Any) -> Any:
+    """Return the tree with its `whole` fields as integers, so that every float left in it is a real quantity."""
+
+    def converted(node: Any) -> Any:
+        if not is_dataclass(node):
+            return node
+        parts = {one: getattr(node, one.name) for one in fields(node) if not one.metadata.get("static")}
+        changes = {
+            one.name: jax.tree.map(lambda leaf: np.asarray(leaf, np.int32), part)
+            if one.metadata.get("whole")
+            else with_whole_numbers(part)
+            for one, part in parts.items()
+        }
+        return replace(node, **changes)  # type: ignore[type-var]
+
+    return jax.tree.map(converted, tree, is_leaf=is_dataclass)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, whole, field))
 def pytree(cls: type[T]) -> type[T]:
     """Make a frozen dataclass that passes through `jit` and `vmap` as an argument."""
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))

@@ -78,14 +78,13 @@ def transformed(
     function: Callable[..., Sequence[PyTree]],
     value: Uncertain,
     args: tuple[PyTree, ...] = (),
-    *,
-    batch: int | None = None,
+    **running: int,
 ) -> list[Uncertain]:
-    """Apply a hashable JAX function of `value` and `args` that returns several arrays."""
+    """Apply a hashable JAX function of `value` and `args` that returns several arrays. `running` is for the runner."""
     estimates, directions = _with_directions(function, (value.estimate,), _all_or_none([value.directions]), args)
     draws = None
     if value.draws is not None:
-        draws = run_batched(function, value.draws, args=args, batch=batch, description="Limits")
+        draws = run_batched(function, value.draws, args=args, description="Limits", **running)
     return [
         Uncertain(
             np.asarray(estimate), *(None if part is None else np.asarray(part[i]) for part in (directions, draws))

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxgen.core.dimensions import takes
 from jaxgen.core.errors import InputError
 from jaxgen.core.types import AnyArray
 from jaxgen.numerics import small
@@ -29,11 +30,13 @@ def triangle_side(length: int) -> int:
     return size
 
 
+@takes(matrix="* n n")
 def vech(matrix: AnyArray) -> AnyArray:
     """Stack the lower triangle of (..., n, n) column by column: (11, 21, 31, 22, 32, 33)."""
     return matrix[..., *vech_indices(matrix.shape[-1])]
 
 
+@takes(entries="* entries")
 def unvech(entries: AnyArray) -> AnyArray:
     """The symmetric (..., n, n) matrix whose `vech` is `entries`."""
     size = triangle_side(entries.shape[-1])

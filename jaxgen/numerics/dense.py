@@ -1,7 +1,6 @@
 """Factor, solve and invert one large symmetric matrix.
 
-Under `vmap` the LAPACK calls run one after another, because their batched forms can deadlock on few cores.
-They have forward derivatives only, which is all that a Hessian needs of them.
+Factors and solves have forward derivatives only, which is all that `envelope` needs of them.
 """
 
 from collections.abc import Callable
@@ -9,15 +8,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 
 from jaxgen.numerics import blas
+from jaxgen.numerics.batching import library_call
 
-INVERSE_BLOCK, MOST_BLOCKS = 384, 8
+INVERSE_BLOCK, MOST_BLOCKS = 80, 8
 
 
 @jax.custom_jvp
-@sequential_vmap
+@library_call
 def cholesky(a: Array) -> Array:
     """Return the lower factor of symmetric `a` (n, n); NaN if it is not positive definite."""
     if len(a) <= blas.SAFE_ORDER:
@@ -41,7 +40,7 @@ def _cholesky_by_panels(a: Array, width: int) -> Array:
 
 def _solver(transpose: bool) -> Callable[[Array, Array], Array]:
     @jax.custom_jvp
-    @sequential_vmap
+    @library_call
     def solve(factor: Array, b: Array) -> Array:
         return lax.linalg.triangular_solve(factor, b, left_side=True, lower=True, transpose_a=transpose)
 
@@ -68,6 +67,8 @@ def logdet(factor: Array) -> Array:
     return 2 * jnp.log(jnp.diagonal(factor)).sum()
 
 
+@jax.custom_jvp
+@library_call
 def inverse(factor: Array) -> Array:
     """Return (L L')^-1, growing it block by block from the last corner (Takahashi, Fagan & Chen 1973).
 
@@ -78,11 +79,32 @@ def inverse(factor: Array) -> Array:
     known = jnp.zeros((0, 0))
     for end in range(n, 0, -width):
         start = max(0, end - width)
-        w = solve_lower(factor[start:end, start:end], jnp.eye(end - start))
+        # No left operand is transposed: XLA's product is then three times as quick on a CPU.
+        root = solve_upper(factor[start:end, start:end], jnp.eye(end - start))
         if end == n:
-            known = w.T @ w
+            known = root @ root.T
             continue
-        multipliers = factor[end:, start:end] @ w
-        side = -(known @ multipliers)
-        known = jnp.block([[w.T @ w - multipliers.T @ side, side.T], [side, known]])
+        multipliers = root @ factor[end:, start:end].T
+        side = -(multipliers @ known)
+        known = jnp.block([[root @ root.T - side @ multipliers.T, side], [side.T, known]])
     return known
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = inverse(*primals)
+    half = found @ tangents[0] @ solve_lower(primals[0], jnp.eye(len(found)))
+    return found, -half - half.T
+
+
+@jax.custom_jvp
+def inverse_and_logdet(a: Array) -> tuple[Array, Array]:
+    """Return the inverse and log|a|, with derivatives in both modes."""
+    factor = cholesky(a)
+    return inverse(factor), logdet(factor)
+
+
+@inverse_and_logdet.defjvp
+def _inverse_and_logdet_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    found, change = inverse_and_logdet(*primals), tangents[0]
+    return found, (-found[0] @ change @ found[0], (found[0] * change).sum())

@@ -1,16 +1,15 @@
 """Linear algebra on stacks of small matrices, shaped (..., k, k).
 
-Products and factors are elementwise, so they batch freely: batched LAPACK is slow at these sizes and can deadlock on
-few cores. A matrix that is not positive definite gives NaN.
+On a CPU, products and factors are elementwise, so they batch freely: batched LAPACK is slow at these sizes and can
+deadlock on few cores. A matrix that is not positive definite gives NaN.
 """
-
-import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+
+from jaxgen.numerics.batching import library_call
 
 # Past these sizes, written-out arithmetic costs more to compile than it saves.
 UNROLLED_FACTOR = 3
@@ -60,14 +59,22 @@ def eliminate(a: Array, *, floor: float | None = None) -> tuple[Array, Array]:
         for j in range(k):
             carry = pivot_on(j, carry)
     else:
-        carry = lax.fori_loop(0, k, pivot_on, carry)
+        carry = lax.while_loop(lambda now: now[0] < k, lambda now: (now[0] + 1, pivot_on(*now)), (0, carry))[1]
     return carry[1], diagonal(carry[0])
 
 
 @jax.custom_jvp
 def inverse_cholesky(a: Array) -> Array:
     """Return the inverse W of the lower Cholesky factor, so that W a W' = I."""
-    return lax.rsqrt(a) if a.shape[-1] == 1 else eliminate(a)[0]
+    if a.shape[-1] <= UNROLLED_FACTOR:
+        return lax.rsqrt(a) if a.shape[-1] == 1 else eliminate(a)[0]
+    return lax.platform_dependent(a, cpu=lambda a: eliminate(a)[0], default=_by_library)
+
+
+def _by_library(a: Array) -> Array:
+    """On a GPU each pivot of a loop would be a launch of its own."""
+    eye = jnp.broadcast_to(jnp.eye(a.shape[-1]), a.shape)
+    return lax.linalg.triangular_solve(lax.linalg.cholesky(a), eye, left_side=True, lower=True)
 
 
 @inverse_cholesky.defjvp
@@ -109,18 +116,30 @@ def eigh(a: Array) -> tuple[Array, Array]:
     """
     if a.shape[-1] == 1:
         return a[..., 0], jnp.ones_like(a)
-    # A CPU takes one matrix at a time, which cannot deadlock. A GPU takes the whole batch.
-    stacked = functools.partial(jnp.vectorize, signature="(k,k)->(k),(k,k)")
-    return lax.platform_dependent(a, cpu=stacked(sequential_vmap(_falling_eigh)), default=stacked(_falling_eigh))
-
-
-def _falling_eigh(a: Array) -> tuple[Array, Array]:
     if a.shape[-1] == 2:
-        values, vectors = jnp.linalg.eigh(a)
-    else:  # With the largest variances first, LAPACK keeps the digits of traits in small units, up to order 25.
-        order = jnp.argsort(-jnp.abs(diagonal(a)))
-        values, vectors = jnp.linalg.eigh(a[order][:, order])
-        vectors = vectors[jnp.argsort(order)]
+        return _eigh_of_two(a)
+    return jnp.vectorize(_falling_eigh, signature="(k,k)->(k),(k,k)")(a)
+
+
+def _eigh_of_two(a: Array) -> tuple[Array, Array]:
+    """One Jacobi rotation (Golub & Van Loan 2013, 8.5.2). A call to LAPACK for each matrix slows two-trait refits."""
+    first, second, cross = a[..., 0, 0], a[..., 1, 1], (a[..., 0, 1] + a[..., 1, 0]) / 2
+    gap = (first - second) / 2
+    span = jnp.abs(gap) + jnp.hypot(gap, cross)
+    tangent = jnp.where(gap < 0, -cross, cross) / jnp.where(span > 0, span, 1.0)
+    cosine = lax.rsqrt(1 + tangent**2)
+    values = jnp.stack([first + tangent * cross, second - tangent * cross], -1)
+    vectors = cosine[..., None, None] * (np.eye(2) + tangent[..., None, None] * np.array([[0, -1], [1, 0]]))
+    is_rising = (gap < 0)[..., None]
+    return jnp.where(is_rising, values[..., ::-1], values), jnp.where(is_rising[..., None], vectors[..., ::-1], vectors)
+
+
+@library_call
+def _falling_eigh(a: Array) -> tuple[Array, Array]:
+    """With the largest variances first, LAPACK keeps the digits of traits in small units, up to order 25."""
+    order = jnp.argsort(-jnp.abs(diagonal(a)))
+    values, vectors = jnp.linalg.eigh(a[order][:, order])
+    vectors = vectors[jnp.argsort(order)]
     largest = jnp.take_along_axis(vectors, jnp.abs(vectors).argmax(0, keepdims=True), axis=0)
     return values[::-1], (vectors * jnp.sign(largest))[:, ::-1]
 

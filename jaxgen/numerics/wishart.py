@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxgen.core.dimensions import takes
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics import small
@@ -115,6 +116,7 @@ def semidefinite_factor(a: Array) -> Array:
     return carry[1]
 
 
+@takes(expectation="* k k")
 def wishart(key: Array, expectation: Array, df: float) -> Array:
     """Draw a mean square M (..., k, k), with df M ~ Wishart(df, `expectation`), by the Bartlett construction.
 

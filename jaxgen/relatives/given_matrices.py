@@ -57,7 +57,7 @@ def check_kinship_arguments(
 
 
 def read_relationship(
-    source: MatrixSource,
+    source: MatrixSource | LabelledMatrix,
     read: ReadOptions | None = None,
     name: str | None = None,
     *,
@@ -69,7 +69,7 @@ def read_relationship(
     """Read a relationship matrix or its inverse, and repair a matrix that rounding has made slightly indefinite.
 
     Args:
-        source: The matrix.
+        source: The matrix. One that is labelled has been checked already.
         read: How to read tables.
         name: Its name in `related(animal, NAME)`; None for the kinship.
         inverse: Whether the user said that it is an inverse. The file itself may say so too.
@@ -77,6 +77,13 @@ def read_relationship(
         wanted: The ids that the records use.
         single_step: Whether a pedigree will be joined to it, so that it must be dense and need not cover the records.
     """
+    if isinstance(source, LabelledMatrix):
+        return source
+    if callable(source) or callable(getattr(source, "function", None)):
+        raise InputError(
+            "A relationship can be a function only in `reml.fit` and `reml.likelihood`, as reml.Relationship(function, "
+            "start, ids). Elsewhere give a matrix, such as the function's value at its estimates."
+        )
     flags = _Flags.of(name)
     kinship = read_kinship(source, read, ids=ids, id_flag=flags.ids, wanted=wanted)
     given, words, warnings = kinship.given, kinship.words, list(kinship.warnings)

@@ -2,6 +2,7 @@ from .by_age.report import curves as curves
 from .by_age.result import Curves as Curves
 from .columns.fitting import fit_columns as fit_columns
 from .columns.result import ColumnFits as ColumnFits
+from .covariance.levels import Relationship as Relationship
 from .covariance.structures import Structure as Structure
 from .diagnostics.influence import Influence as Influence, influence as influence
 from .diagnostics.profiles import Profile as Profile, profile as profile

@@ -3,6 +3,7 @@
 import os
 import zipfile
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -22,8 +23,9 @@ from jaxgen.relatives.read.beside import files_read
 from jaxgen.relatives.read.kinship.files import MatrixSource
 from jaxgen.relatives.read.kinship.id_files import IdSource
 from jaxgen.relatives.read.markers.files import MarkerSource
+from jaxgen.reml.covariance.levels import Relationship, with_varying
 from jaxgen.reml.covariance.structures import Structure
-from jaxgen.reml.engines.iterative.building import checked_sampling
+from jaxgen.reml.engines.iterative.building import checked_sampling, fixed_sampling
 from jaxgen.reml.estimation import starts as starting
 from jaxgen.reml.estimation.blocks import block_names
 from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
@@ -32,12 +34,13 @@ from jaxgen.reml.estimation.low_rank.likelihood import table_likelihood
 from jaxgen.reml.estimation.low_rank.problem import LowRankProblem, make_low_rank_problem
 from jaxgen.reml.estimation.penalty import penalty_strength
 from jaxgen.reml.estimation.problem import LEAST_COLUMN, make_problem
-from jaxgen.reml.estimation.search import MAX_EVALUATIONS
+from jaxgen.reml.estimation.search import MAX_EVALUATIONS, DefaultLimit
+from jaxgen.reml.results.own.matrices import at_starts
 from jaxgen.reml.results.result import Fit
 from jaxgen.reml.solving import Problem, solve
 from jaxgen.reml.specification.build import build_model
 from jaxgen.reml.specification.covariances import CovarianceSource, read_covariances
-from jaxgen.reml.specification.inputs import read_inputs
+from jaxgen.reml.specification.inputs import Inputs, read_inputs
 from jaxgen.reml.specification.model import Model
 from jaxgen.results.archive import load
 
@@ -49,15 +52,15 @@ def fit(
     data: Source,
     *,
     pedigree: Source | None = None,
-    kinship: MatrixSource | None = None,
-    inverse_kinship: MatrixSource | None = None,
+    kinship: MatrixSource | Relationship | None = None,
+    inverse_kinship: MatrixSource | Relationship | None = None,
     kinship_ids: IdSource | None = None,
     markers: MarkerSource | None = None,
     marker_sets: Mapping[str, MarkerSource] | None = None,
     ploidy: int | None = None,
     marker_coding: str | None = None,
-    relationships: Mapping[str, MatrixSource] | None = None,
-    inverse_relationships: Mapping[str, MatrixSource] | None = None,
+    relationships: Mapping[str, MatrixSource | Relationship] | None = None,
+    inverse_relationships: Mapping[str, MatrixSource | Relationship] | None = None,
     relationship_ids: Mapping[str, IdSource] | None = None,
     groups: GroupNames | None = None,
     pedigree_format: str | None = None,
@@ -86,6 +89,7 @@ def fit(
         data: The records: a path, a pandas or polars frame, or a dict of arrays. So are the other tables.
         pedigree: Individual, sire and dam. With `kinship` or `markers` beside it, the model is single-step.
         kinship: A square matrix labelled by id, rows of id, id, value, or a file from GCTA, PLINK, GEMMA or TASSEL.
+            Or a `Relationship`, whose parameters are then estimated too.
         inverse_kinship: The inverse of such a matrix, in its place; also as `inverse_relationship` returns it.
         kinship_ids: The ids of the rows of either, where it has only row numbers: a file or a list.
         markers: A table of ids and genotypes, a VCF, HapMap or PLINK file, or a list of these for the same individuals.
@@ -125,8 +129,7 @@ def fit(
     relatives |= {"ploidy": ploidy, "marker_coding": marker_coding, "blend": blend, "tune": tune}
     relatives |= {"pedigree": pedigree, "groups": groups}
     relatives |= {"pedigree_format": pedigree_format, "parent_ids": parent_ids}
-    inputs = read_inputs(formula, data, subset=subset, read=read, **relatives)
-    model = build_model(inputs)
+    inputs, model = _read(formula, data, read, relatives | {"subset": subset})
     held, first = (given_covariances(source, model, read) for source in (covariances, start))
     options: dict[str, Any] = {"max_evaluations": max_evaluations, "checkpoint": checkpoint}
     problem: Problem | None = None if structures or strength else make_low_rank_problem(model, engine, held)
@@ -149,24 +152,48 @@ def likelihood(
     *,
     covariances: CovarianceSource | Fit | None = None,
     structures: Mapping[str, Structure] | None = None,
+    penalty: bool | float = False,
     engine: str = "auto",
+    seed: int = 0,
+    monte_carlo_error: float = 0.1,
     start: CovarianceSource | Fit | None = None,
+    starts: int | None = None,
+    max_evaluations: int = MAX_EVALUATIONS,
+    checkpoint: FilePath | None = None,
     read: ReadOptions | None = None,
     **relatives: Any,
 ) -> Likelihood:
     """Return a model's likelihood as a JAX function, without fitting it. The arguments are those of `fit`.
 
-    `relatives` are `pedigree`, `kinship`, `markers` and the other arguments of `fit` that give relationships.
+    `relatives` are `subset`, and `pedigree`, `kinship`, `markers` and the other arguments that give relationships.
+    `penalty` and `max_evaluations` govern its `maximise`. That is one search with no file, so `starts` can only be 1,
+    and there is no `checkpoint`.
     """
-    model = build_model(read_inputs(formula, data, read=read, **relatives))
+    strength, sampling = penalty_strength(penalty), fixed_sampling(seed, monte_carlo_error)
+    starting.check_starts(starts)
+    check_whole("max_evaluations", max_evaluations, 1, 10**6)
+    if (starts or 1) > 1 or checkpoint is not None:
+        raise InputError(
+            f"A likelihood makes no search yet, so it takes no {'`checkpoint`' if checkpoint else 'further `starts`'}. "
+            "Call `fit` with that, and then the result's `likelihood`."
+        )
+    model = _read(formula, data, read, relatives)[1]
     held, first = (given_covariances(source, model, read) for source in (covariances, start))
-    if not structures and (many := make_low_rank_problem(model, engine, held)):
+    if not (structures or strength) and (many := make_low_rank_problem(model, engine, held)):
         given = table_starts.from_covariances(many, first) if first else None
-        return table_likelihood(many, next(table_starts.starts(many, given)).table)
-    problem = make_problem(model, engine=engine, held=held, structures=structures)
-    if first:
-        return likelihood_at(problem, starting.from_covariances(problem, first).point)
-    return likelihood_at(problem, next(starting.starts(problem)).point, LEAST_COLUMN)
+        found = table_likelihood(many, next(table_starts.starts(many, given)).table)
+    else:
+        options: dict[str, Any] = {"engine": engine, "held": held, "structures": structures, "penalty": strength}
+        problem = make_problem(model, sampling=sampling if engine == "iterative" else None, searching=False, **options)
+        point = (starting.from_covariances(problem, first) if first else next(starting.starts(problem))).point
+        found = likelihood_at(problem, point, 0.0 if first else LEAST_COLUMN)
+    return found if isinstance(max_evaluations, DefaultLimit) else replace(found, _max_evaluations=max_evaluations)
+
+
+def _read(formula: str, data: Source, read: ReadOptions | None, others: Mapping[str, Any]) -> tuple[Inputs, Model]:
+    others, functions = at_starts(others)
+    inputs = read_inputs(formula, data, read=read, **others)
+    return inputs, with_varying(build_model(inputs), functions)
 
 
 def given_covariances(

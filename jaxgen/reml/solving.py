@@ -11,6 +11,7 @@ from jaxgen.core.progress import Bar, progress
 from jaxgen.core.timing import Stopwatch
 from jaxgen.core.types import FilePath
 from jaxgen.numerics.optimise import newton
+from jaxgen.reml.covariance.levels import varying_terms
 from jaxgen.reml.estimation import search
 from jaxgen.reml.estimation.checkpoint import FitCheckpoint
 from jaxgen.reml.estimation.estimability import check_estimable
@@ -31,6 +32,7 @@ from jaxgen.reml.results.low_rank.component import components_of
 from jaxgen.reml.results.low_rank.estimates import loading_estimates
 from jaxgen.reml.results.low_rank.fixed_effects import fixed_effects as table_fixed_effects
 from jaxgen.reml.results.low_rank.result import LowRankFit
+from jaxgen.reml.results.own.matrices import at_estimates
 from jaxgen.reml.results.ratios.population import describe_population
 from jaxgen.reml.results.ratios.shares import Shares, heritability_warnings
 from jaxgen.reml.results.result import Fit
@@ -72,6 +74,7 @@ def solve(
         evaluations, rough = sum(optimum.evaluations for optimum in optima.values()), best
         if isinstance(problem, RemlProblem):
             best = refine(problem, best, max_evaluations, refining)
+            inputs, problem = at_estimates(inputs, problem, best.point)
         try:
             kind, own, notes, warnings = _results(inputs, problem, best, bar)
         except Unsolved:
@@ -93,7 +96,13 @@ def solve(
         notes=(*model.notes, *_notes(problem, starts), *notes),
         signature=_signature(problem),
         inputs=inputs,
-        warnings=(*model.warnings, *problem.prepared.warnings, *unlinked, *_warnings(problem, best, optima), *warnings),
+        warnings=(
+            *problem.model.warnings,
+            *problem.prepared.warnings,
+            *unlinked,
+            *_warnings(problem, best, optima),
+            *warnings,
+        ),
         seconds=watch.seconds(),
         **own,
     )
@@ -153,6 +162,7 @@ def _results(
         own |= {key: getattr(found, key) for key in ("components", "phenotypic", "variance_curve")}
         own |= {"heritability": heritability, "penalty": float(getattr(problem.penalty, "strength", 0.0))}
         own |= {"structures": dict(problem.structures), "monte_carlo": (noise := measure(problem, best))}
+        own["_functions"] = tuple(varying_terms(problem.model))
         if noise is None:
             own["fixed"] = fixed_effects(problem, best, shares.within, found.root)
         elif best.status == newton.UNSOLVED:

@@ -96,6 +96,10 @@ def _fit(result: "Result") -> pd.DataFrame:
         if len(labels) > 1:
             each = zip(range(1, rank + 1), part["eigenvalues"], part["eigenvalue_se"], strict=False)
             rows += [_row("eigenvalue", term, f"PC{number}", None, value, se) for number, value, se in each]
+        for name, own in (result.components[term].relationship or {}).items():  # type: ignore[attr-defined]
+            for cell in np.ndindex(np.shape(own.estimate)):
+                entry = name + (str(list(cell)) if cell else "")
+                rows.append(_row(entry, term, None, None, np.asarray(own.estimate)[cell], np.asarray(own.se)[cell]))
     total = whole.get("phenotypic") or {}
     if total.get("estimate") is not None:
         rows += _triangle(("variance", "covariance"), "phenotypic", whole["traits"], total["estimate"], total["se"])

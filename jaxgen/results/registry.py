@@ -54,6 +54,7 @@ CLASSES = {
     "reml.component_intervals": "jaxgen.reml.resampling.intervals:ComponentIntervals",
     "jaxgen.compare/1": "jaxgen.reml.results.comparison:Comparison",
     "reml.estimate": "jaxgen.reml.results.component:Estimate",
+    "reml.own_parameter": "jaxgen.reml.results.component:OwnParameter",
     "reml.component": "jaxgen.reml.results.component:Component",
     "reml.variance_curve": "jaxgen.reml.results.component:VarianceCurve",
     "reml.wald": "jaxgen.reml.results.component:WaldTest",

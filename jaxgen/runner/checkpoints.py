@@ -13,7 +13,7 @@ import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import jax
 import numpy as np
@@ -28,6 +28,12 @@ UNFINISHED = ".unfinished"
 ROUNDING = 1e-10  # Inputs that another machine prepared differ in their last digits.
 FIRST_RELEASE_ROUNDING = 1e-6  # Its fits end a rounding error away, which a start at tied eigenvalues magnifies.
 BLOCK = 2**16
+
+
+class Derived(NamedTuple):
+    """An argument that follows from the others, such as a table that saves time. It is no part of a job's identity."""
+
+    value: PyTree
 
 
 class Checkpoint:
@@ -143,7 +149,9 @@ def _fingerprint(inputs: PyTree) -> tuple[str, list[list[float]]]:
     """Return a hash of all that is discrete, and for each real array its length and two projections."""
     digest = hashlib.sha256()
     sketches = []
-    for leaf in jax.tree.leaves(inputs):
+    for leaf in jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, Derived)):
+        if isinstance(leaf, Derived):
+            continue
         is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
         digest.update(f"{array.dtype}{array.shape}".encode())

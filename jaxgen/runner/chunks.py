@@ -3,13 +3,17 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxgen.core import platforms
+from jaxgen.core.compiling import lanes_jit
 from jaxgen.core.limits import available_memory, check_memory
+from jaxgen.core.traces import kept
 from jaxgen.core.types import PyTree
 
 MIB = 2**20
@@ -23,11 +27,12 @@ AXIS = "replicates"
 
 @dataclass(frozen=True)
 class ChunkPlan:
-    """The fixed shape of a chunk. It does not depend on the number of items, so one compile serves every count."""
+    """The fixed shape of a chunk. On a CPU one compile serves every count, and elsewhere those within a factor of 2."""
 
     devices: tuple[jax.Device, ...]
     batch: int  # the width of the vmap
     batches: int  # the most that one device runs in one call
+    in_lanes: bool = False  # whether most of the work is a loop of `lanes`
 
     @property
     def slots(self) -> int:
@@ -45,12 +50,14 @@ class ChunkPlan:
         return np.diff(ends).tolist()
 
 
-def plan_chunks(bytes_each: int, batch: int | None) -> ChunkPlan:
-    """Size a chunk for items that each need `bytes_each` while they run."""
-    chosen = jax.config.values["jax_default_device"]
-    devices = jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
-    bytes_each = max(1, int(bytes_each))
-    if devices[0].platform == "cpu":
+def plan_chunks(bytes_each: int, batch: int | None, count: int = WIDEST_ACCELERATOR_BATCH) -> ChunkPlan:
+    """Size a chunk for `count` items that each need `bytes_each` while they run.
+
+    `batch` is the width for a CPU, where the count plays no part, so that it cannot move the last digit of a result.
+    An accelerator takes its share of the items at once, as far as its memory goes.
+    """
+    devices, bytes_each = platforms.local_devices(), max(1, int(bytes_each))
+    if (memory := platforms.accelerator_memory()) is None:
         batch = batch or _power_of_two(CPU_BATCH_BYTES // bytes_each, WIDEST_CPU_BATCH)
         if batch * bytes_each * len(devices) > CHUNK_BYTES:
             check_memory(bytes_each, "one replicate", "Use a smaller model, or a machine with more memory.")
@@ -58,8 +65,8 @@ def plan_chunks(bytes_each: int, batch: int | None) -> ChunkPlan:
             devices = devices[:at_once]
             batch = min(batch, at_once // len(devices))
     else:
-        room = (devices[0].memory_stats() or {}).get("bytes_limit", 4096 * MIB) // 4
-        batch = min(batch or WIDEST_ACCELERATOR_BATCH, _power_of_two(room // bytes_each, WIDEST_ACCELERATOR_BATCH))
+        share = -(-count // (len(devices) * jax.process_count()))
+        batch = _power_of_two(min(2 * share - 1, memory // 4 // bytes_each), WIDEST_ACCELERATOR_BATCH)
     return ChunkPlan(tuple(devices), batch, _power_of_two(CHUNK_BYTES // (batch * bytes_each), MOST_BATCHES))
 
 
@@ -81,7 +88,7 @@ def chunk_program(function: Callable[..., PyTree], plan: ChunkPlan) -> Callable[
         return jax.vmap(lambda item: function(item, *args))(items)
 
     def on_one_device(live: jax.Array, items: PyTree, args: PyTree) -> PyTree:
-        traced_once = jax.jit(one_batch)
+        traced_once = jax.jit(kept(one_batch, (function, plan.batch)))
 
         def rows(index: jax.Array | int) -> PyTree:
             return jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * plan.batch, plan.batch), items)
@@ -97,11 +104,12 @@ def chunk_program(function: Callable[..., PyTree], plan: ChunkPlan) -> Callable[
         empty = jax.tree.map(lambda leaf: jnp.zeros((plan.slots, *leaf.shape[1:]), leaf.dtype), shapes)
         return jax.lax.fori_loop(0, live[0], fill, empty)
 
+    jit: Callable[..., Any] = lanes_jit if plan.in_lanes else jax.jit
     if len(plan.devices) == 1:
-        return jax.jit(on_one_device)
+        return jit(on_one_device)
     split, whole = PartitionSpec(AXIS), PartitionSpec()
     # Devices never talk to each other, so each loop runs to its own end and no value needs tracking across them.
-    return jax.jit(
+    return jit(
         jax.shard_map(on_one_device, mesh=plan.mesh, in_specs=(split, split, whole), out_specs=split, check_vma=False)
     )
 

@@ -7,7 +7,7 @@ each spread over its devices by `shard_map`. A device loops over the batches of 
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -58,7 +58,8 @@ def run_batched(
         bytes_each: about the memory that one item needs while it runs. It sets the default `batch`.
         chunk: the most items between two updates of progress and checkpoint; by default it follows the clock.
             It never changes a result.
-        batch: the width of the `vmap`; 1 runs items one by one. It changes results by rounding at most.
+        batch: the width of the `vmap` on a CPU; 1 runs items one by one. It changes results by rounding at most.
+        in_lanes: `function` spends its time in a loop of `lanes`, and is compiled to suit that.
         checkpoint: a folder in which finished items are kept. A second run of the same job goes on from there.
         paired: the rows will be matched with those of another run, so saved ones must be this version's own draws.
         description: the name of the job in its progress bar.
@@ -95,6 +96,7 @@ def _run(
     bytes_each: int = DEFAULT_BYTES_EACH,
     chunk: int | None = None,
     batch: int | None = None,
+    in_lanes: bool = False,
     checkpoint: FilePath | None = None,
     paired: bool = False,
     description: str = "",
@@ -106,7 +108,9 @@ def _run(
     may_redraw = isinstance(job.function, _WithKey) and not paired
     saved = None if checkpoint is None else Checkpoint(checkpoint, identity, may_redraw)
     cluster.require_same_job(f"{job.label} {count} {[np.shape(leaf) for leaf in jax.tree.leaves(job.args)]}")
-    chunks = Chunks(job.function, job.items, job.args, plan_chunks(bytes_each, batch))
+    chunks = Chunks(
+        job.function, job.items, job.args, replace(plan_chunks(bytes_each, batch, count), in_lanes=in_lanes)
+    )
     shapes, structure = jax.tree.flatten(chunks.start(0, 0))  # An empty chunk compiles, and shows the shapes.
     size = count * sum(leaf.nbytes // leaf.shape[0] for leaf in shapes)
     check_memory(size, f"{count:,} results", "Ask for fewer, or keep less of each.")

@@ -8,6 +8,7 @@ import json
 from pathlib import Path
 from unittest import mock
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -50,6 +51,18 @@ def genomic_model():
 def iterative_on_packed_markers():
     with mock.patch.object(matrices, "MOST_UNPACKED", 0):
         return reml.fit("y1 ~ genetic(animal)", study().records, markers=study().markers, engine="iterative")
+
+
+def kernel_model():
+    counts = study().markers.iloc[:, 1:].to_numpy(float)
+    distances = ((counts[:, None] - counts) ** 2).mean(-1)
+    kernel = reml.Relationship(
+        lambda own, d: jnp.exp(-jnp.exp(own["log_bandwidth"]) * d),
+        {"log_bandwidth": 0.0},
+        study().markers.iloc[:, 0],
+        distances,
+    )
+    return reml.fit("y1 ~ genetic(animal)", study().records, kinship=kernel)
 
 
 @functools.cache
@@ -115,6 +128,7 @@ RECIPES = {
     "reml": animal_model,
     "reml_single_step": genomic_model,
     "reml_iterative": iterative_on_packed_markers,
+    "reml_relationship_function": kernel_model,
     "reml_random_regression": random_regression,
     "reml_many_traits": many_traits,
     "bootstrap_many_traits": lambda: reml.bootstrap(many_traits(), 20),

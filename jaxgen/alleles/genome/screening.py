@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxgen.alleles.maths.drift_filter import DriftFit, drift_fit, drift_loglik, effective_counts
+from jaxgen.alleles.maths.drift_filter import DriftFit, drift_loglik, effective_counts, search_selection
 from jaxgen.alleles.read.samples import Samples
 from jaxgen.alleles.read.sites import Sites
 from jaxgen.core.errors import InputError
@@ -61,7 +61,7 @@ class Schedule:
     def fit(
         self, counts: np.ndarray, depths: np.ndarray, ne: np.ndarray | float, h: float, checkpoint: Path | None = None
     ) -> DriftFit:
-        return self._run(drift_fit, counts, depths, ne, h, checkpoint=checkpoint)
+        return self._run(search_selection, counts, depths, ne, h, checkpoint=checkpoint)
 
     def score(self, counts: np.ndarray, depths: np.ndarray, ne: float) -> tuple[np.ndarray, np.ndarray]:
         """Each locus's neutral log-likelihood, and its slope in log Ne."""

@@ -115,8 +115,7 @@ def maximise_all(
     """Maximise from each of `points` (n, P), on `counts` (G, T, k) or (n, G, T, k), under `vmap`."""
     counts = np.broadcast_to(counts, (len(points), *counts.shape[-3:]))
     bytes_each = 32 * points.shape[1] * (problem.generations * problem.starts.size + 4 * points.shape[1])
-    is_narrow = jax.default_backend() == "cpu" or len(points) <= 1024
-    batch = int(np.clip(2 ** int(np.log2(2**24 / bytes_each)), 1, CPU_BATCH)) if is_narrow else None
+    batch = int(np.clip(2 ** int(np.log2(2**24 / bytes_each)), 1, CPU_BATCH))
     rows, maxima = np.arange(len(points)), None
     for evaluations in ROUNDS:
         items = points[rows], counts[rows], jax.tree.map(lambda column, rows=rows: column[rows], constraints)

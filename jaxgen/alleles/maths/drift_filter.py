@@ -1,7 +1,7 @@
 """The drift-aware likelihood of one two-allele locus: a Kalman-style filter that holds a beta distribution."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxgen.core.dimensions import takes
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics.optimise.newton import Derivatives, minimise
@@ -33,6 +34,7 @@ class _FilterState(NamedTuple):
     loglik: Array
 
 
+@takes(counts="...", depths="...", pool_sizes="...")
 def effective_counts(counts: ArrayLike, depths: ArrayLike, pool_sizes: ArrayLike) -> tuple[Array, Array]:
     """Counts and depths worth as much as reads drawn from pools of `pool_sizes` diploids; infinity changes nothing."""
     require_float64(counts, depths)
@@ -41,6 +43,7 @@ def effective_counts(counts: ArrayLike, depths: ArrayLike, pool_sizes: ArrayLike
     return worth * counts, reads * worth
 
 
+@takes(s="", ne="", h="")
 def drift_loglik(
     s: ArrayLike,
     ne: ArrayLike,
@@ -96,6 +99,7 @@ def drift_loglik(
     return possible * jax.lax.scan(step, blank, events)[0].loglik
 
 
+@takes(ne="", h="")
 def drift_fit(
     ne: ArrayLike,
     counts: ArrayLike,
@@ -105,17 +109,56 @@ def drift_fit(
     generations: Sequence[int],
     h: ArrayLike = 0.5,
 ) -> DriftFit:
-    """Maximise `drift_loglik` over log(1 + s) in [-0.6, 0.6]: a coarse grid finds the hill, Newton steps its top."""
+    """Maximise `drift_loglik` over log(1 + s) in [-0.6, 0.6]. It is differentiable in both modes.
+
+    The search is held constant. Newton steps from its end carry the derivatives of the maximum itself.
+    """
+    require_float64(ne, counts, depths, h)
+    design: dict[str, Any] = {"replicates": replicates, "generations": generations}
+    held = jax.lax.stop_gradient([jnp.asarray(one, float) for one in (ne, counts, depths, h)])
+    found = search_selection(*held[:3], h=held[3], **design)
+
+    def loglik(u: Array) -> Array:
+        return drift_loglik(jnp.expm1(u), ne, counts, depths, h=h, **design)
+
+    def step(u: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        value, slope, curvature = _parabola(loglik, u)
+        is_near = ~found.at_edge & (jnp.abs(slope) < -0.1 * curvature)
+        return u - jnp.where(is_near, slope, 0.0) / jnp.where(is_near, curvature, 1.0), (u, value, -curvature)
+
+    u, value, information = (each[-1] for each in jax.lax.scan(step, jnp.log1p(found.s), length=3)[1])
+    has_error = ~found.at_edge & (information > 0)
+    return found._replace(
+        s=jnp.expm1(u),
+        se=jnp.where(has_error, jnp.exp(u) * jax.lax.rsqrt(jnp.where(has_error, information, 1.0)), jnp.nan),
+        likelihood_ratio=jnp.maximum(2 * (value - loglik(jnp.zeros(()))), 0.0),
+    )
+
+
+def _parabola(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array]:
+    """Return the value, the slope and the curvature."""
+    one = jnp.ones(())
+    (value, slope), (_, curvature) = jax.jvp(lambda near: jax.jvp(function, (near,), (one,)), (at,), (one,))
+    return value, slope, curvature
+
+
+def search_selection(
+    ne: ArrayLike,
+    counts: ArrayLike,
+    depths: ArrayLike,
+    *,
+    replicates: Sequence[int],
+    generations: Sequence[int],
+    h: ArrayLike = 0.5,
+) -> DriftFit:
+    """`drift_fit` to the digits that a scan needs: a coarse grid finds the hill, and Newton steps its top."""
 
     def loglik(u: Array) -> Array:
         return drift_loglik(jnp.expm1(u), ne, counts, depths, replicates=replicates, generations=generations, h=h)
 
     def terms(angle: Array) -> Derivatives:
         # With u = 0.6 sin(angle), an edge is an ordinary maximum.
-        def with_slope(at: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda a: -loglik(SEARCH_LIMIT * jnp.sin(a)), (at,), (jnp.ones(()),))
-
-        (value, slope), (_, curvature) = jax.jvp(with_slope, (angle[0],), (jnp.ones(()),))
+        value, slope, curvature = _parabola(lambda at: -loglik(SEARCH_LIMIT * jnp.sin(at)), angle[0])
         return Derivatives(value, slope[None], jnp.zeros((1, 1)), curvature[None, None])
 
     grid = jnp.asarray(_grid(np.ptp(generations)))

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxgen.core.dimensions import Sizes, takes
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import require_float64
 
@@ -31,6 +31,7 @@ def whole_generations(times: ArrayLike) -> int:
     return max(1, int(np.ceil(np.max(np.asarray(times)))))
 
 
+@takes(start="k", fitness="k k")
 def frequency_path(fitness: Fitness, start: ArrayLike, times: ArrayLike, *, generations: int | None = None) -> Array:
     """Frequencies (T, k) at `times` (T,), from `start` (k,) at time 0, by p_i <- p_i (W p)_i / p'W p.
 
@@ -41,6 +42,7 @@ def frequency_path(fitness: Fitness, start: ArrayLike, times: ArrayLike, *, gene
     return _run(fitness, start, times, generations, lambda frequencies, _: frequencies)
 
 
+@takes(start="k", fitness="k k", ne="")
 def wright_fisher(
     key: Array, fitness: Fitness, start: ArrayLike, times: ArrayLike, ne: ArrayLike, *, generations: int | None = None
 ) -> Array:
@@ -53,6 +55,7 @@ def wright_fisher(
     return _run(fitness, start, times, generations, drift)
 
 
+@takes(frequencies="... k", sizes="...")
 def sample_counts(key: Array, frequencies: ArrayLike, sizes: ArrayLike) -> Array:
     """Multinomial counts (..., k) of `sizes` (...) gene copies, as floats."""
     require_float64(frequencies)
@@ -77,11 +80,10 @@ def _run(
     require_float64(start, None if callable(fitness) else fitness)
     length = whole_generations(times) if generations is None else max(1, generations)
     start, times = jnp.asarray(start, float), jnp.asarray(times, float)
-    chex.assert_rank(start, 1)
 
     def step(frequencies: Array, generation: Array) -> tuple[Array, Array]:
         matrix = jnp.asarray(fitness(frequencies, generation) if callable(fitness) else fitness)
-        chex.assert_shape(matrix, (len(frequencies), len(frequencies)))
+        Sizes("the recursion", k=len(frequencies)).check("fitness", matrix, "k k")
         following = drift(select(matrix, frequencies), generation)
         return following, following
 

@@ -105,7 +105,9 @@ def _components(function: "CovarianceFunction", ages: np.ndarray, count: int | N
         weights = np.tile(weights, blocks)
         later = function._later(nodes, nodes), function._later(ages, nodes)
         args = (weights, function._rows(nodes), function._rows(ages), *later)
-        values, vectors, functions = transformed(_OnGrid(count), function._uncertain, args, batch=1)
+        values, vectors, functions = transformed(
+            _OnGrid(count), function._uncertain, args, batch=1, bytes_each=64 * most**2
+        )
         metric = np.diag(weights)
     else:
         metric = np.kron(np.eye(blocks), function.basis.gram())

@@ -41,7 +41,8 @@ def from_records(
     check_memory(100 * len(table) * len(ages), "the predictions", "Ask for fewer ages.")
     args = (function._surface(function.coefficients, ages, recorded), _at(known, recorded))
     batch = 1 if len(recorded) > LARGEST_SMALL_FACTOR else None
-    estimate, explained = run_batched(_predict, table.matrix(list(columns)), args=args, batch=batch)
+    running = {"batch": batch, "bytes_each": 32 * len(recorded) * (len(recorded) + len(ages))}
+    estimate, explained = run_batched(_predict, table.matrix(list(columns)), args=args, **running)
 
     variance = function(ages, ages)
     variance = np.where(variance > 0, variance, np.nan)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgen.core.dimensions import takes
 from jaxgen.core.precision import require_float64
 from jaxgen.covfun.maths.least_squares import symmetric_design
 from jaxgen.numerics import small
@@ -20,6 +21,7 @@ class EigenvalueTest(NamedTuple):
     df: Array
 
 
+@takes(coefficients="* k k", gram="k k")
 def eigen(coefficients: Array, gram: Array) -> tuple[Array, Array]:
     """Return the eigenvalues (k,), falling, and the eigenfunctions' coefficients (k, k), in columns.
 
@@ -33,6 +35,7 @@ def eigen(coefficients: Array, gram: Array) -> tuple[Array, Array]:
     return values, inverse_root.T @ vectors
 
 
+@takes(values="N N", weights="N", between="* N")
 def grid_eigen(values: Array, weights: Array, between: Array | None = None) -> tuple[Array, Array]:
     """Eigenanalysis of any covariance function, from its `values` (N, N) on a grid with quadrature `weights` (N,).
 
@@ -49,6 +52,7 @@ def grid_eigen(values: Array, weights: Array, between: Array | None = None) -> t
     return eigenvalues, jnp.where(clear, (between * root) @ vectors / jnp.where(clear, eigenvalues, 1.0), jnp.nan)
 
 
+@takes(coefficients="k k", covariance="k*(k+1)//2 k*(k+1)//2", gram="k k", count="", null="k |")
 def eigenvalue_test(
     coefficients: Array, covariance: Array, gram: Array, count: Array | int, null: Array | float = 0.0
 ) -> EigenvalueTest:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgen.core.dimensions import Sizes, takes
 from jaxgen.core.precision import require_float64
 from jaxgen.core.types import AnyArray, Leaf
 from jaxgen.numerics import small
@@ -32,6 +33,7 @@ class Bent(NamedTuple):
     roots: Array
 
 
+@takes(phi="n n", matrix="* n n")
 def full_fit(matrix: Array, phi: Array) -> Array:
     """C = phi^-1 `matrix` phi^-T for a square `phi`: the symmetric surface through every entry."""
     require_float64(matrix, phi)
@@ -40,6 +42,7 @@ def full_fit(matrix: Array, phi: Array) -> Array:
     return inverse @ matrix @ inverse.T
 
 
+@takes(phi="n k")
 def symmetric_design(phi: AnyArray) -> AnyArray:
     """X with vech(phi C phi') = X vech(C): shape (n(n+1)/2, k(k+1)/2)."""
     require_float64(phi)
@@ -47,6 +50,7 @@ def symmetric_design(phi: AnyArray) -> AnyArray:
     return phi[i][:, p] * phi[j][:, q] + (p != q) * phi[i][:, q] * phi[j][:, p]
 
 
+@takes(phi="n k")
 def asymmetric_design(phi: AnyArray) -> AnyArray:
     """X for the surface phi(later)' C phi(earlier), in which C[p, q] is 0 unless p + q < k.
 
@@ -63,6 +67,7 @@ def asymmetric_indices(size: int) -> tuple[np.ndarray, np.ndarray]:
     return rows - columns, columns
 
 
+@takes(entries="* entries")
 def asymmetric_coefficients(entries: AnyArray) -> AnyArray:
     """The (..., k, k) matrix C from the coefficients of `asymmetric_design`. Its rows belong to the later age."""
     size = triangle_side(entries.shape[-1])
@@ -71,6 +76,7 @@ def asymmetric_coefficients(entries: AnyArray) -> AnyArray:
     return entries[..., place] * (place >= 0)
 
 
+@takes(design="m p", values="m", covariance="m m")
 def gls(design: Array, values: Array, covariance: Array | None = None) -> Regression:
     """Generalised least squares of `values` (m,) on `design` (m, p), by whitening and QR.
 
@@ -86,6 +92,7 @@ def gls(design: Array, values: Array, covariance: Array | None = None) -> Regres
     return Regression(coefficients, inverse_r @ inverse_r.T, residuals @ residuals)
 
 
+@takes(coefficients="* k k", rows="* k", columns="T k | k")
 def surface(coefficients: AnyArray, rows: AnyArray, columns: AnyArray, later: Leaf | None = None) -> AnyArray:
     """G(s, t), shaped (..., S, T), from C (..., k, k) and the basis at s (S, k) and at t (T, k).
 
@@ -93,9 +100,14 @@ def surface(coefficients: AnyArray, rows: AnyArray, columns: AnyArray, later: Le
     """
     require_float64(coefficients, rows, columns)
     values = rows @ coefficients @ columns.T
+    if later is not None:
+        shapes = Sizes("surface")
+        shapes.check("the surface", values, "...")
+        shapes.check("later", later, "...")
     return values if later is None else later * values + ~later * (rows @ coefficients.mT @ columns.T)
 
 
+@takes(genetic="k k", phenotypic="k k", floor="", gamma="")
 def bend(genetic: Array, phenotypic: Array, *, floor: Array | float = 0.0, gamma: Array | float | None = None) -> Bent:
     """Shrink the roots of P^-1 G toward their mean, with P fixed, after Hayes & Hill (1981).
 

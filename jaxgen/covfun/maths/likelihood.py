@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgen.core.checks import check_choice
+from jaxgen.core.dimensions import takes
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics import small
 from jaxgen.numerics.algebra import orthogonalise, vech
@@ -72,6 +73,7 @@ class _Parameterisation(NamedTuple):
         return residual + problem.shares[:, None, None] * small.times_transpose(loadings, loadings)
 
 
+@takes(expected="... n n", mean_squares="... n n", df="...")
 def wishart_deviance(expected: Array, mean_squares: Array, df: Array) -> Array:
     """Sum of df [log|S| - log|M| + tr(S^-1 M) - n] over independent mean squares M (levels, n, n) with means S."""
     require_float64(expected, mean_squares, df)
@@ -81,6 +83,7 @@ def wishart_deviance(expected: Array, mean_squares: Array, df: Array) -> Array:
     return (df * gap).sum()
 
 
+@takes(mean_squares="levels n n", df="levels", shares="levels", phi="n k", start="k k")
 def wishart_fit(
     mean_squares: Array,
     df: Array,

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgen.core.checks import check_choice
+from jaxgen.core.dimensions import takes
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics.algebra import vech, vech_indices
 
 DIVISORS = ("f+2", "f", "unbiased")
 
 
+@takes(mean_square="n n", df="")
 def mean_square_covariance(mean_square: Array, df: Array | float, *, divisor: str = "f+2") -> Array:
     """Estimate Cov(vech M) for a Wishart mean square M on `df` degrees of freedom.
 
@@ -29,6 +31,7 @@ def mean_square_covariance(mean_square: Array, df: Array | float, *, divisor: st
     return products / (df + 2 if divisor == "f+2" else df)
 
 
+@takes(mean_squares="levels n n", df="levels", weights="levels")
 def sib_estimate(mean_squares: Array, df: Array, weights: Array, *, divisor: str = "f+2") -> tuple[Array, Array]:
     """Return G = sum of weights[i] mean_squares[i], and its sampling covariance, for independent mean squares.
 
@@ -46,6 +49,7 @@ def sib_estimate(mean_squares: Array, df: Array, weights: Array, *, divisor: str
     return jnp.tensordot(weights, mean_squares, 1), jnp.tensordot(weights**2, jnp.stack(parts), 1)
 
 
+@takes(cross="n n", offspring="n n", parents="n n", df="")
 def parent_offspring_estimate(cross: Array, offspring: Array, parents: Array, df: Array | float) -> tuple[Array, Array]:
     """Return G and its sampling covariance from `df` + 1 families. Both correct the paper's Eqs B8 and B10.
 

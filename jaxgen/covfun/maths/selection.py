@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgen.core.dimensions import takes
 from jaxgen.core.precision import require_float64
 from jaxgen.core.types import AnyArray, Leaf
 from jaxgen.covfun.maths.least_squares import surface
@@ -23,6 +24,7 @@ class Rates(NamedTuple):
     death_slope: Array
 
 
+@takes(sizes="N n", fitness="N")
 def regression_gradient(sizes: Array, fitness: Array) -> tuple[Array, Array]:
     """The direct method: regress relative fitness (N,) on the sizes (N, n) at all ages jointly.
 
@@ -39,6 +41,7 @@ def regression_gradient(sizes: Array, fitness: Array) -> tuple[Array, Array]:
     return weights, influence.T @ influence * count / (count - n - 1)
 
 
+@takes(ages="n", sizes="N n", births="N n-1", weights="N")
 def census_rates(ages: Array, sizes: Array, births: Array, weights: Array | None = None) -> Rates:
     """The life table of one cohort, counted at n `ages`.
 
@@ -67,6 +70,7 @@ def census_rates(ages: Array, sizes: Array, births: Array, weights: Array | None
     )
 
 
+@takes(ages="n", rates="n-1 |")
 def gradient_density(ages: Array, rates: Rates) -> tuple[Array, Array]:
     """The indirect method: beta at the n - 1 midpoints of `ages`, and mean fitness W.
 
@@ -80,6 +84,7 @@ def gradient_density(ages: Array, rates: Rates) -> tuple[Array, Array]:
     return (rates.survivorship * rates.birth_slope - rates.death_slope * still_to_come) / fitness, fitness
 
 
+@takes(coefficients="* k k", rows="* k", columns="J k", masses="J | J c")
 def response(
     coefficients: AnyArray, rows: AnyArray, columns: AnyArray, masses: AnyArray, later: Leaf | None = None
 ) -> AnyArray:
@@ -91,6 +96,7 @@ def response(
     return surface(coefficients, rows, columns, later) @ masses
 
 
+@takes(between="S o", phenotypic="o o", deviations="o")
 def early_prediction(between: Array, phenotypic: Array, deviations: Array) -> tuple[Array, Array]:
     """Predict values at S ages from one individual's `deviations` (o,) from the mean, NaN where not recorded.
 

@@ -205,7 +205,7 @@ def nested_distances(
     `centre` (T + 1, K) and `paths` (B, T + 1, K) are on the scale of the region.
     """
     bytes_each = sampler.bytes_each + forecast.bytes_each(centre.shape[-1])
-    lanes = plan_chunks(bytes_each, sampler.batch).batch
+    lanes = plan_chunks(bytes_each, sampler.batch, count).batch
     width = -(-count // -(-count // lanes))  # Equal batches, with the fewest spare lanes.
     usable = np.flatnonzero(np.isfinite(paths).all((1, 2)))
     found, failed = run_batched(
@@ -214,6 +214,7 @@ def nested_distances(
         args=(centre, sampler.data, conditions),
         bytes_each=width * bytes_each,
         batch=4 * lanes // width if sampler.name == "wishart" else 1,  # Those draws are so cheap that wider is faster.
+        in_lanes=sampler.in_lanes,
         chunk=chunk,
         checkpoint=checkpoint,
         description="Nested replicates",

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgen.core.dimensions import takes
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics import small
 
@@ -17,23 +18,27 @@ def _direction(gradient: Array) -> Array:
     return gradient / jnp.linalg.norm(jnp.asarray(gradient, float), axis=-1, keepdims=True)
 
 
+@takes(G="* K K", gradient="* K")
 def response(G: Array, gradient: Array) -> Array:
     """Return G beta (..., K): the multivariate breeder's equation. For a selection differential s, beta = P^-1 s."""
     require_float64(G, gradient)
     return jnp.asarray(gradient, float) @ G
 
 
+@takes(G="* K K", gradient="* K")
 def evolvability(G: Array, gradient: Array) -> Array:
     """Return b'Gb, for b of length 1: the response in the direction of selection."""
     direction = _direction(gradient)
     return (response(G, direction) * direction).sum(-1)
 
 
+@takes(G="* K K", gradient="* K")
 def respondability(G: Array, gradient: Array) -> Array:
     """Return |Gb|: the length of the response, in whatever direction."""
     return jnp.linalg.norm(response(G, _direction(gradient)), axis=-1)
 
 
+@takes(G="K K", gradient="* K")
 def conditional_evolvability(G: Array, gradient: Array) -> Array:
     """Return 1 / b'G^-1 b: the response when stabilising selection holds every other direction still.
 
@@ -50,11 +55,13 @@ def conditional_evolvability(G: Array, gradient: Array) -> Array:
     return jnp.where(blocked, 0.0, 1 / resistance)
 
 
+@takes(G="K K", gradient="* K")
 def autonomy(G: Array, gradient: Array) -> Array:
     """Return the share of evolvability that is independent of the other directions; NaN where there is none."""
     return jnp.minimum(conditional_evolvability(G, gradient) / evolvability(G, gradient), 1.0)
 
 
+@takes(G="* K K", gradient="* K")
 def response_angle(G: Array, gradient: Array) -> Array:
     """Return the angle between selection and response, in degrees; NaN where there is no response."""
     direction = _direction(gradient)

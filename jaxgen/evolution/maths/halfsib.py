@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgen.core.dimensions import Sizes, takes
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import require_float64
 from jaxgen.core.types import AnyArray, Leaf
@@ -50,6 +51,13 @@ def halfsib_design(sires: int, dams: int, offspring: int, *, environments: int, 
     return HalfSibDesign(float(dams), float(offspring), np.array(df, float), tables)
 
 
+def _check_strata(function: str, design: HalfSibDesign, **strata: Strata) -> None:
+    sizes = Sizes(function, K=design.shape[0] * design.shape[1])
+    for name, own in strata.items():
+        for level, matrix in zip(Strata._fields, own, strict=True):
+            sizes.check(f"{name}.{level}", matrix, "... K K")
+
+
 def diagonal_blocks(matrix: AnyArray, traits: int) -> AnyArray:
     """Return the (..., m, n, n) blocks on the diagonal of (..., K, K)."""
     blocks = [matrix[..., i : i + traits, i : i + traits] for i in range(0, matrix.shape[-1], traits)]
@@ -64,17 +72,20 @@ def block_diagonal(blocks: Array) -> Array:
 
 def genetic_and_phenotypic(components: Strata, design: HalfSibDesign) -> tuple[Array, Array]:
     """Return G = 4 Sigma_sire (K, K), and P (m, n, n), the diagonal blocks of the sum of the components."""
+    _check_strata("genetic_and_phenotypic", design, components=components)
     return 4 * components.sire, diagonal_blocks(components.sire + components.dam + components.within, design.shape[1])
 
 
 def expected_mean_squares(components: Strata, design: HalfSibDesign) -> Strata:
     """Return the expectations of the sire, dam and within-family mean squares."""
+    _check_strata("expected_mean_squares", design, components=components)
     dam = components.within + design.offspring * components.dam
     return Strata(dam + design.offspring * design.dams * components.sire, dam, components.within)
 
 
 def draw_mean_squares(key: Array, components: Strata, design: HalfSibDesign) -> Strata:
     """Draw the mean squares of one experiment. They are independent Wishart matrices, so no records are needed."""
+    _check_strata("draw_mean_squares", design, components=components)
     require_float64(components)
     m, n = design.shape
     whole, block = m * n * (m * n + 1) // 2, n * (n + 1) // 2
@@ -89,6 +100,7 @@ def draw_mean_squares(key: Array, components: Strata, design: HalfSibDesign) -> 
     return Strata(*(small.times_transpose(root, root) for root in roots))
 
 
+@takes(matrix="* k k")
 def clip(matrix: Array) -> Array:
     """Return the symmetric `matrix` (..., k, k) with its negative eigenvalues set to zero."""
     require_float64(matrix)
@@ -114,6 +126,7 @@ def estimate_components(mean_squares: Strata, design: HalfSibDesign, *, standard
     With `standardised`, characters are first divided by the root of their dam mean square, so that the estimates do
     not depend on units. Without it, they are clipped as measured, as by McCulloch, Boudreau and Via (1995).
     """
+    _check_strata("estimate_components", design, mean_squares=mean_squares)
     variances = small.diagonal(jnp.asarray(mean_squares.dam))
     spread = jnp.sqrt(jnp.where(variances > 0, variances, 1.0))
     scale = spread[..., :, None] * spread[..., None, :] if standardised else 1.0
@@ -124,6 +137,7 @@ def estimate_components(mean_squares: Strata, design: HalfSibDesign, *, standard
 
 def halfsib_loglik(components: Strata, mean_squares: Strata, design: HalfSibDesign) -> Array:
     """Return the restricted log-likelihood, without its constant: -1/2 sum of df (log|E| + tr(E^-1 M))."""
+    _check_strata("halfsib_loglik", design, components=components, mean_squares=mean_squares)
     require_float64(components, mean_squares)
     whiten = small.inverse_cholesky(jnp.stack(expected_mean_squares(components, design)))
     traces = (small.times(whiten, jnp.stack(mean_squares)) * whiten).sum((-2, -1))

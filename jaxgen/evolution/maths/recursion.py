@@ -5,12 +5,13 @@ There are m environments with n traits each. The K = m n characters are stacked 
 
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgen.core.checks import check_choice
+from jaxgen.core.dimensions import takes
+from jaxgen.core.errors import InputError
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics import small
 
@@ -24,6 +25,9 @@ class Environments(NamedTuple):
     share: Array  # (m,) of the population; sums to 1
 
 
+_ENVIRONMENTS = {"optimum": "m n", "width": "m n n", "share": "m"}
+
+
 def _apply(matrix: Array, vector: Array) -> Array:
     return small.times(matrix, vector[..., None])[..., 0]
 
@@ -31,8 +35,6 @@ def _apply(matrix: Array, vector: Array) -> Array:
 def _surface(P: Array, environments: Environments) -> tuple[Array, Array]:
     """Return (P + Omega)^-1 (m, n, n), and the log mean fitness (m,) of a population at the optimum."""
     require_float64(P, environments)
-    m, n = environments.optimum.shape
-    chex.assert_shape([P, environments.width], (m, n, n))
     root = small.inverse_cholesky(jnp.asarray(P + environments.width, float))
     # The numerator is |Omega|. McCulloch, Boudreau and Via (1995, equation 2) misprint it as |P|.
     peak = (small.logdet(jnp.asarray(environments.width, float)) - small.logdet_from_inverse_factor(root)) / 2
@@ -58,11 +60,13 @@ def _weights(log_fitness: Array, share: Array, selection: str) -> Array:
     return parents / parents.sum(-1, keepdims=True)
 
 
+@takes(environments=_ENVIRONMENTS, P="m n n", means="* m*n")
 def log_mean_fitness(means: Array, P: Array, environments: Environments) -> Array:
     """Return log W (..., m) in each environment, for `means` (..., K) and phenotypic covariances `P` (m, n, n)."""
     return _select(jnp.asarray(means), *_surface(P, environments), environments.optimum)[1]
 
 
+@takes(environments=_ENVIRONMENTS, P="m n n", means="* m*n")
 def selection_gradient(means: Array, P: Array, environments: Environments, *, selection: str = "hard") -> Array:
     """Return the gradient (..., K) that G turns into one generation's response.
 
@@ -74,6 +78,7 @@ def selection_gradient(means: Array, P: Array, environments: Environments, *, se
     return (gradient * _weights(log_fitness, environments.share, selection)[..., None]).reshape(means.shape)
 
 
+@takes(environments=_ENVIRONMENTS | {"start": "m n | m*n"}, P="m n n", G="m*n m*n", drift="generations m*n")
 def mean_path(
     G: Array,
     P: Array,
@@ -93,9 +98,12 @@ def mean_path(
         drift: (generations, K) steps to add to the response of each generation.
     """
     require_float64(G, drift)
+    if drift is not None and len(drift) != generations:
+        raise InputError(
+            f"In mean_path, `drift` must have a row for each of {generations} generations, not {len(drift)}."
+        )
     precision, peak = _surface(P, environments)
     start = jnp.asarray(environments.start, float).reshape(-1)
-    chex.assert_shape(G, (start.size, start.size))
 
     def generation(means: Array, step: Array | None) -> tuple[Array, Array]:
         gradient, log_fitness = _select(means, precision, peak, environments.optimum)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgen.core.dimensions import takes
 from jaxgen.core.precision import require_float64
 from jaxgen.numerics import small
 
@@ -49,6 +50,7 @@ def path_moments(paths: Array, centre: Array) -> Moments:
     return Moments(finite.sum(dtype=float), deviations.sum(0), jnp.einsum("bti,btj->tij", deviations, deviations))
 
 
+@takes(centre="T K", covariance="T K K", path="* T K")
 def path_distance(path: Array, centre: Array, covariance: Array) -> Array:
     """Return the largest squared Mahalanobis distance over the generations of each `path` (..., T, K)."""
     require_float64(path, centre, covariance)
@@ -57,6 +59,7 @@ def path_distance(path: Array, centre: Array, covariance: Array) -> Array:
     return (jnp.einsum("tij,...tj->...ti", whiten, path - centre) ** 2).sum(-1).max(-1)
 
 
+@takes(centre="T K", paths="B T K", level="", distances="B")
 def simultaneous_region(
     centre: Array, paths: Array, level: float | Array = 0.95, *, adjusted: bool = True, distances: Array | None = None
 ) -> Region:

@@ -38,6 +38,7 @@ class Sampler:
     bytes_each: int
     batch: int | None = None
     nestable: bool = True
+    in_lanes: bool = False
 
     def sample(self, count: int, seed: int, chunk: int | None = None, checkpoint: FilePath | None = None) -> Draw:
         return run_replicates(
@@ -47,6 +48,7 @@ class Sampler:
             args=(self.state, self.data),
             bytes_each=self.bytes_each,
             batch=self.batch,
+            in_lanes=self.in_lanes,
             chunk=chunk,
             checkpoint=checkpoint,
             description="Drawing G and P",

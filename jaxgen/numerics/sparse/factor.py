@@ -144,3 +144,17 @@ def selected_inverse(plan: Plan, factor: Factor) -> Array:
     width = pivot_width + entry_width
     carry = tiles, np.full(width, NOWHERE, np.int32), jnp.zeros((width, tile, tile))
     return lax.fori_loop(np.int32(0), plan.steps + 1, restore, carry)[0]
+
+
+def inner(plan: Plan, first: Array, second: Array) -> Array:
+    """Return tr(A B) for two symmetric matrices in the plan's slots. With A = C^-1 and B = dC, it is d log|C|."""
+    each = (first * second).sum((1, 2))
+    return each[: plan.places].sum() + 2 * each[plan.places :].sum()
+
+
+def outer(plan: Plan, left: Array, right: Array) -> Array:
+    """Return the tiles of `left` times the transpose of `right`, both (places, tile, c), in the plan's slots."""
+    every, tail = np.arange(plan.places), plan.first_tail + np.indices((plan.tail, plan.tail)).reshape(2, -1)
+    rows = jnp.concatenate([every, plan.sweep.rows, tail[0]])
+    columns = jnp.concatenate([every, plan.sweep.columns, tail[1]])
+    return small.times_transpose(take(left, rows), take(right, columns))

@@ -85,6 +85,11 @@ class Ordering:
         return (self.tail * self.tile) ** 3 + DENSE_FLOPS_PER_UPDATE * self.updates * self.tile**2
 
     @property
+    def steps(self) -> int:
+        """About how many steps of its loops an evaluation takes: it factors, inverts, and substitutes three times."""
+        return 5 * (len(self.rounds) + self.updates // self.widths[2])
+
+    @property
     def peak_bytes(self) -> int:
         return 8 * self.tile**2 * (4 * self.tail**2 + 3 * self.entry_room) + 16 * self.updates
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgen.core.shapes import SMALL, pytree, size_class, static
+from jaxgen.core.shapes import SMALL, pytree, size_class, static, whole
 from jaxgen.numerics import small
 from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, take, window
 from jaxgen.relatives.relationship import PedigreeRelationship
@@ -40,7 +40,7 @@ class Independent:
     """Scores of unit variance. Where `ridge` (size, m) is given it is their precision, and 0 makes one fixed."""
 
     size: int = static()
-    ridge: Array | None = None
+    ridge: Array | None = whole(default=None)
 
     logdet = 0.0  # of the covariance
 

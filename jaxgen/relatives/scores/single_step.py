@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxgen.core.errors import InputError
-from jaxgen.core.shapes import pytree
+from jaxgen.core.shapes import pytree, whole
 from jaxgen.numerics.iterative.conjugate_gradients import Vectors, conjugate_gradients
 from jaxgen.numerics.sparse.sweep import NOWHERE, add_at
 from jaxgen.relatives import ancestry
@@ -35,22 +35,30 @@ class GenotypedPrecision:
 
     ancestors: Lineage
     genotyped: Array  # their places in it
-    free: Array  # (size, 1, 1): 0 for the genotyped, else 1
+    free: Array = whole()  # (size, 1, 1): 0 for the genotyped, else 1
     pivots: Pivots
 
     def times(self, v: Array) -> Array:
         """NaN if the solve does not converge."""
         ancestors, flat = self.ancestors, v.reshape(len(v), 1, -1)
         given = add_at(jnp.zeros((ancestors.size, *flat.shape[1:])), self.genotyped, flat)
-        found = conjugate_gradients(
-            lambda x: (self.free * ancestors.precision_times(x[0]),),
-            lambda r: (ancestors.solve(self.pivots, r[0]),),
-            (-self.free * ancestors.precision_times(given),),
-            TOLERANCE,
-            MOST_ITERATIONS,
-        )
-        product = _rows(ancestors.precision_times(given + found.x[0]), self.genotyped)
-        return jnp.where(found.converged, product, jnp.nan).reshape(v.shape)
+
+        def times(x: Array) -> Array:
+            return self.free * ancestors.precision_times(x)
+
+        def solve(_: object, b: Array) -> Array:
+            """It serves in reverse too, where the last place has gathered what unknown parents read."""
+            found = conjugate_gradients(
+                lambda x: (times(x[0]),),
+                lambda r: (ancestors.solve(self.pivots, r[0]),),
+                (b.at[-1].set(0),),
+                TOLERANCE,
+                MOST_ITERATIONS,
+            )
+            return jnp.where(found.converged, found.x[0], jnp.nan)
+
+        extended = given + self.free * jax.lax.custom_linear_solve(times, -times(given), solve, solve)
+        return _rows(ancestors.precision_times(extended), self.genotyped).reshape(v.shape)
 
 
 @pytree

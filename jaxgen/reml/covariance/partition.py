@@ -72,7 +72,8 @@ class VariancePartition:
     def quantities(self, named: ByTerm) -> dict[str, PyTree]:
         """Return the matrices that a result reports: `phenotypic`, and `components` (term -> `describe`)."""
         components: dict[str, PyTree] = {}
-        matrices = {name: matrix for name, matrix in named.items() if name != RESIDUAL_CURVE}
+        terms = {RESIDUAL, *(term.name for term in self.terms)}
+        matrices = {name: matrix for name, matrix in named.items() if name in terms or name.startswith(f"{RESIDUAL}[")}
         for order in {len(matrix) for matrix in matrices.values()}:  # Matrices of one size share their compiled code.
             names = [name for name, matrix in matrices.items() if len(matrix) == order]
             together = jax.vmap(describe)(jnp.stack([matrices[name] for name in names]))

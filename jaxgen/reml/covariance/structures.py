@@ -7,7 +7,7 @@ and the estimate's principal components come first, which keeps a trapezoidal fa
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from jaxgen.core.errors import InputError
-from jaxgen.core.types import Leaf
+from jaxgen.core.types import Leaf, PyTree
 from jaxgen.numerics import small
+from jaxgen.reml.covariance.own_parameters import Packing, own_scale, pack
 
 
 class Factored(NamedTuple):
@@ -114,6 +115,12 @@ class ZeroPattern:
     def size(self) -> int:
         return int(np.tril(self.free).sum())
 
+    @property
+    def cells(self) -> list[tuple[int, int]]:
+        """The entry of the factor that each parameter is."""
+        order, free, _ = self._elimination
+        return [(int(order[row]), int(column)) for column, row in np.argwhere(free.T)]
+
     @cached_property
     def _elimination(self) -> tuple[np.ndarray, np.ndarray, list[tuple[int, int]]]:
         """An order with least fill, the free cells of the Cholesky factor in it, and the cells that fill in."""
@@ -175,42 +182,48 @@ class Structure:
     """A covariance structure of your own, for one term. Fitting, errors and the bootstrap need no derivative of it.
 
     Attributes:
-        function: A JAX function from unconstrained parameters (p,) to a factor L (q, m). The covariance is L L'.
-        start: The starting parameters. Each moves by at most its own size, or by 1 if that is more, in one step.
+        function: A JAX function from unconstrained parameters to a factor L (q, m). The covariance is L L'.
+        start: The starting parameters: a vector, or a pytree such as a dict, whose estimates then have its names.
+            Each moves by at most its own size, or by 1 if that is more, in one step.
     """
 
-    function: Callable[[Array], Array]
-    start: Any
+    function: Callable[[PyTree], Array]
+    start: PyTree
 
     def __post_init__(self) -> None:
-        start = np.atleast_1d(np.asarray(self.start, dtype=float))
-        if start.ndim != 1 or not np.isfinite(start).all():
-            raise InputError("The start of a structure must be a vector of finite numbers.")
-        object.__setattr__(self, "start", tuple(start.tolist()))
+        start, packing = pack(self.start, "a structure")
+        if packing.tree is None:
+            object.__setattr__(self, "start", tuple(start.tolist()))
 
 
 @dataclass(frozen=True)
 class UserStructure:
     """A user's `Structure`, bound to a term."""
 
-    function: Callable[[Array], Array]
+    function: Callable[[PyTree], Array]
     order: int
     width: int
-    size: int
+    packing: Packing
+
+    @property
+    def size(self) -> int:
+        return self.packing.size
 
     @classmethod
-    def bind(cls, structure: Structure, name: str, order: int) -> "UserStructure":
-        shape = jax.eval_shape(structure.function, np.array(structure.start)).shape
+    def bind(cls, structure: Structure, name: str, order: int) -> tuple["UserStructure", Factored]:
+        """Return it with its start."""
+        start, packing = pack(structure.start, "a structure")
+        shape = jax.eval_shape(structure.function, packing.unpack(start)).shape
         if len(shape) != 2 or shape[0] != order or shape[1] < 1:
             raise InputError(f"The structure of {name} must return a factor with {order} rows; its shape is {shape}.")
-        return cls(structure.function, order, shape[1], len(structure.start))
+        return cls(structure.function, order, shape[1], packing), Factored(np.zeros(shape), start)
 
     def factor(self, theta: Array, parameterisation: Parameterisation) -> Array:
-        return self.function(theta * parameterisation.scale)
+        return self.function(self.packing.unpack(theta * parameterisation.scale))
 
     def locate(self, factored: Factored, reference: np.ndarray, least: float) -> tuple[np.ndarray, Parameterisation]:
         assert factored.parameters is not None
-        scale = np.maximum(np.abs(factored.parameters), 1.0)
+        scale = own_scale(factored.parameters)
         return factored.parameters / scale, Parameterisation(None, scale)
 
 

@@ -1,7 +1,8 @@
 """Which records and families an estimate leans on, from the derivative of the fit with respect to the records."""
 
+from functools import partial
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -11,7 +12,7 @@ from jaxgen.core.compiling import host_jit
 from jaxgen.core.errors import InputError
 from jaxgen.core.precision import in_float64
 from jaxgen.core.timing import Stopwatch
-from jaxgen.numerics.optimise.implicit import sensitivity
+from jaxgen.numerics.optimise.implicit import optimum_tangent
 from jaxgen.reml.diagnostics.targets import Quantity, Target, targets
 from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
 from jaxgen.reml.results.restore import restore
@@ -100,7 +101,8 @@ def influence(fit: Fit, quantity: Quantity | None = None, *, term: str | None = 
 def _slopes(likelihood: Likelihood, target: Target) -> tuple[Array, Array]:
     value, gradient = jax.value_and_grad(lambda theta: target(likelihood.covariances(theta)))(likelihood.start)
     y, back = jax.vjp(likelihood._arranged, likelihood.records)
-    return value, back(jnp.tensordot(gradient, sensitivity(likelihood._objective.criterion, likelihood.start, y), 1))[0]
+    moved = partial(optimum_tangent, likelihood._objective.criterion, likelihood.start, y)
+    return value, back(*jax.vjp(moved, y)[1](gradient))[0]
 
 
 def _owners(fit: Fit, model: Model) -> dict[str, np.ndarray]:

@@ -10,10 +10,13 @@ from jax import Array
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.core.shapes import pytree, static
+from jaxgen.reml.covariance.own_parameters import entry_name
+from jaxgen.reml.covariance.parameters import parameter_key
 from jaxgen.reml.covariance.partition import ByTerm, VariancePartition
 from jaxgen.reml.results.result import Fit
 
 Quantity = str | tuple[str, str] | Callable[[ByTerm], Array]
+MOST_BY_DEFAULT = 6  # parameters of relationships
 
 
 @pytree
@@ -43,11 +46,20 @@ class Function:
         return jnp.reshape(self.function(named), ())
 
 
-Target = Heritability | Correlation | Function
+@pytree
+class Parameter:
+    place: np.int32
+    key: str = static()
+
+    def __call__(self, named: ByTerm) -> Array:
+        return jnp.ravel(named[self.key])[self.place]
+
+
+Target = Heritability | Correlation | Function | Parameter
 
 
 def targets(fit: Fit, quantity: Quantity | None, term: str | None) -> dict[str, Target]:
-    """Return name -> pure function of the covariances. With no `quantity`, every trait's heritability."""
+    """Return name -> pure function of the covariances. With no `quantity`, the heritabilities and a few parameters."""
     if fit.n_parameters == 0:
         raise InputError("Every covariance of this fit was held at a given value, so nothing in it can move.")
     if callable(quantity):
@@ -57,12 +69,19 @@ def targets(fit: Fit, quantity: Quantity | None, term: str | None) -> dict[str, 
         return {name if name.isidentifier() else "function": Function(quantity)}
     if quantity is None or isinstance(quantity, str):
         traits = [trait for trait, one in fit.heritability.items() if np.isfinite(one.estimate)]
+        own = _own_parameters(fit, quantity, term) if quantity not in traits else {}
+        if own and (quantity is not None or not traits):
+            return own
+        if quantity is not None and fit._own_parameters and quantity not in traits:
+            names = [*traits, *fit._own_parameters]
+            raise InputError(f"{quoted(quantity)} is no trait with a heritability, and no parameter: {listed(names)}.")
         if not traits:
             raise InputError("The model has no genetic term of the individual or its sire, so it has no heritability.")
         if quantity is not None and quantity not in traits:
             raise InputError(f"{quoted(quantity)} has no heritability in this fit. These have: {listed(traits)}.")
         chosen = traits if quantity is None else [quantity]
-        return {f"heritability({t})": Heritability(fit._partition(), np.int32(fit.traits.index(t))) for t in chosen}
+        partition = fit._partition()
+        return {f"heritability({t})": Heritability(partition, np.int32(fit.traits.index(t))) for t in chosen} | own
     term = term if term in fit.components else fit._term(term)
     labels = fit.components[term].labels
     if len(set(quantity)) != 2 or not set(quantity) <= set(labels):
@@ -71,3 +90,15 @@ def targets(fit: Fit, quantity: Quantity | None, term: str | None) -> dict[str, 
     if not np.isfinite(fit.components[term].correlation[*pair]):
         raise InputError(f"That correlation does not exist: one of its variances in {term} is zero.")
     return {f"correlation({', '.join(quantity)}) in {term}": Correlation(pair, term)}
+
+
+def _own_parameters(fit: Fit, wanted: str | None, term: str | None) -> dict[str, Target]:
+    """Return the parameters of relationships that `wanted` names, with or without their term; or all, if few."""
+    found: dict[str, Target] = {}
+    for owner, part in fit.components.items():
+        for name, own in (part.relationship or {}).items() if term is None or fit._term(term) == owner else ():
+            key = parameter_key(owner, name)
+            for place, cell in enumerate(np.ndindex(np.shape(own.estimate))):
+                if wanted in (None, name, key, entry_name(name, cell), entry_name(key, cell)):
+                    found[entry_name(key, cell)] = Parameter(np.int32(place), key)
+    return {} if wanted is None and len(found) > MOST_BY_DEFAULT else found

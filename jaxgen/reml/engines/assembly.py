@@ -31,7 +31,11 @@ class EquationLayout:
     fixed_rows: np.ndarray  # (n, fixed nodes per row, tile, k); with the traits apart, (n, entries per row, k)
     prior: sp.coo_array
     ridge: np.ndarray  # (nodes, tile)
-    prior_logdet: float
+    logdets: tuple[float, ...]  # of each random term's scores
+
+    @property
+    def prior_logdet(self) -> float:
+        return sum(self.logdets, 0.0)
 
     def term_places(self, term: int) -> np.ndarray:
         """Return the places of a random term's nodes, (levels, pieces)."""
@@ -63,19 +67,15 @@ def make_layout(
     first_node = np.cumsum([len(fixed_ridge), *(len(t.ids) * p for t, p in zip(model.random, pieces, strict=True))])
     nodes = int(first_node[-1])
 
-    row_nodes, ridges, priors, logdet = (
-        [fixed_nodes],
-        [fixed_ridge],
-        [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))],
-        0.0,
-    )
-    for term, count, first in zip(model.random, pieces, first_node, strict=False):
+    row_nodes, ridges, logdets = [fixed_nodes], [fixed_ridge], [0.0] * len(pieces)
+    priors = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+    for at, (term, count, first) in enumerate(zip(model.random, pieces, first_node, strict=False)):
         own = first + term.levels[:, :, None] * count + np.arange(count)
         row_nodes.append(np.where(term.levels[:, :, None] < 0, -1, own).reshape(len(own), -1))
         ridges.append(np.full((len(term.ids) * count, tile), float(term.relationship is None)))
         if term.relationship is not None:
             precision, own_logdet = term.relationship.precision()
-            entries, logdet = precision.tocoo(), logdet + count * tile * own_logdet
+            entries, logdets[at] = precision.tocoo(), count * tile * own_logdet
             priors += [
                 (entries.data, first + entries.row * count + j, first + entries.col * count + j) for j in range(count)
             ]
@@ -92,7 +92,9 @@ def make_layout(
             cliques += [np.arange(*first_node[i : i + 2]).reshape(-1, count) for i, count in enumerate(pieces)]
         graph = _graph(prior, cliques)
     ordering, ridge = order(nodes, tile, graph), np.concatenate(ridges)
-    return EquationLayout(ordering, columns, stride, first_node, pieces, touched, fixed_rows, prior, ridge, logdet)
+    return EquationLayout(
+        ordering, columns, stride, first_node, pieces, touched, fixed_rows, prior, ridge, tuple(logdets)
+    )
 
 
 def _tile(model: Model, widths: tuple[int, ...]) -> int:

@@ -1,5 +1,6 @@
 """What every engine offers. The deviance is -2 times the restricted log-likelihood, with its full constant."""
 
+import operator
 from abc import ABC, abstractmethod
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxgen.core.types import AnyArray, PyTree
+from jaxgen.numerics.envelope import with_envelope
 from jaxgen.reml.covariance.parameters import Covariances
 
 At = TypeVar("At")
@@ -55,6 +57,10 @@ class Likelihoods(ABC, Generic[At, State]):
         """
 
     @abstractmethod
+    def own_envelope(self, covariances: At, y: Array, state: State, /) -> Array:
+        """The same for the engine's own arrays, every one of them: relationships, weights, covariates and the rest."""
+
+    @abstractmethod
     def simulate(self, key: Array, covariances: At, /) -> Array:
         """Draw y with a mean of zero; the restricted likelihood does not see the mean."""
 
@@ -63,8 +69,8 @@ class Likelihoods(ABC, Generic[At, State]):
         return self.simulate(key, covariances)
 
     def deviance(self, covariances: At, y: Array, /) -> Array:
-        """Good under `grad`, `jvp`, `hessian` and `vmap`."""
-        return _deviance(self, covariances, y)
+        """It has derivatives of any order, in both modes, in both arguments and in the engine itself."""
+        return with_envelope(type(self).factorise, _envelope, self, covariances, y)
 
 
 class Engine(Likelihoods[Covariances, State]):
@@ -97,13 +103,8 @@ def pad_rows(records: AnyArray, rows: int) -> AnyArray:
     return (np if isinstance(records, np.ndarray) else jnp).pad(records, ((0, rows - len(records)), (0, 0)))
 
 
-@jax.custom_jvp
-def _deviance(engine: Likelihoods, covariances: PyTree, y: Array) -> Array:
-    return engine.factorise(covariances, y).value
-
-
-@_deviance.defjvp
-def _deviance_jvp(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[Array, Array]:
-    engine, covariances, y = primals
-    state = engine.factorise(covariances, y)
-    return state.value, jax.jvp(lambda *at: engine.envelope(*at, state), (covariances, y), tangents[1:])[1]
+def _envelope(moved: tuple[PyTree, ...], here: tuple[PyTree, ...], state: PyTree) -> Array:
+    total = here[0].envelope(*moved[1:], state)
+    if any(map(operator.is_not, jax.tree.leaves(moved[0]), jax.tree.leaves(here[0]))):
+        total += moved[0].own_envelope(*here[1:], state)
+    return total

@@ -1,14 +1,17 @@
 """Choose an engine by estimated cost, check that it fits in memory, and build it.
 
-Costs are dense flops of equal time. They are counts, not timings, so a choice never depends on the machine's load.
+Costs are dense flops of equal time on a CPU, which `speeds` turns into those of the platform. They are counts, not
+timings, so a choice never depends on the machine's load.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxgen.core import platforms
 from jaxgen.core.checks import check_choice
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import available_memory, check_memory
@@ -20,6 +23,7 @@ from jaxgen.relatives.relationship import (
     PedigreeRelationship,
     SingleStepRelationship,
 )
+from jaxgen.reml.covariance.levels import varying_terms
 from jaxgen.reml.engines.assembly import EquationLayout, make_equations, make_layout
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.border import Border, dense_columns, make_border
@@ -34,6 +38,8 @@ from jaxgen.reml.engines.iterative.building import (
 )
 from jaxgen.reml.engines.marginal import make_marginal
 from jaxgen.reml.engines.spectral import make_spectral, why_not_spectral
+from jaxgen.reml.engines.speeds import speeds
+from jaxgen.reml.engines.varying import FLOOR, make_varying
 from jaxgen.reml.specification.model import Model
 
 ENGINES = ("auto", "dense", "spectral", "sparse", "iterative")
@@ -107,6 +113,8 @@ def build_engine(
     if was_chosen:
         name, layout = _cheapest(model, widths, sizes, fits, predicting, sampling is None)
     if name == "iterative":
+        if varying_terms(model):
+            raise InputError("The iterative engine needs relationships that have no parameters. Use the engine 'auto'.")
         note = "The iterative engine was chosen, as an exact one would take much more time or memory."
         return replace(_iterative(model, sizes, sampling or AMPLE_SAMPLING), notes=(note,) * was_chosen)
     if predicting and name != "sparse" and any(term.groups is not None for term in model.random):
@@ -117,39 +125,56 @@ def build_engine(
         layout = layout or make_layout(model, widths, whole_levels=predicting)
     elif not _marginal_is_smaller(model, sizes):
         layout = make_layout(model, widths, sparse=False)
-    return _marginal(model, sizes, simulating) if layout is None else _equations(model, name, layout, sizes, simulating)
+    found = (
+        _marginal(model, sizes, simulating) if layout is None else _equations(model, name, layout, sizes, simulating)
+    )
+    return _with_functions(model, found) if varying_terms(model) else found
+
+
+def _with_functions(model: Model, prepared: PreparedEngine) -> PreparedEngine:
+    engine: Any = prepared.engine
+    sizes = [(varying.size, len(varying.start)) for varying in varying_terms(model)]
+    memory = prepared.peak_bytes + sum(80 * size**2 for size, _ in sizes)
+    check_memory(memory, "the relationships that have parameters, with their derivatives", "Use fewer individuals.")
+    flops = prepared.flops + sum(size**2 * (4 * ELEMENTWISE_FLOPS * (count + 2) + size) for size, count in sizes)
+    return replace(prepared, engine=make_varying(model, engine, prepared.layout), flops=flops, peak_bytes=memory)
 
 
 def _cheapest(
     model: Model, widths: tuple[int, ...], sizes: _Costs, fits: int, whole_levels: bool, exact_only: bool
 ) -> tuple[str, EquationLayout | None]:
     """Return the engine's name, and the sparse layout if that won."""
-    evaluations, n = fits * EVALUATIONS, len(model.y)
+    n, speed = len(model.y), speeds()
     costs, needs = {}, {"dense": 48 * min(sizes.observations, sizes.equations) ** 2, "spectral": 56 * n**2}
-    if why_not_spectral(model) is None:
-        costs["spectral"] = EIGENVECTOR_FLOPS * n**3 + evaluations * sizes.spectral_flops
+
+    def cost(flops: float, steps: int = 0, memory: float = 0) -> float:
+        return speed.of_fits(fits, EVALUATIONS, flops, steps, memory) if memory <= speed.memory else np.inf
+
+    if why_not_spectral(model) is None:  # The host finds the eigenvectors.
+        costs["spectral"] = EIGENVECTOR_FLOPS * n**3 + cost(sizes.spectral_flops)
 
     def is_slow(exact: float) -> bool:
-        return exact > ITERATIVE_FLOPS and not exact_only and can_iterate(model)
+        return exact > ITERATIVE_FLOPS and not exact_only and can_iterate(model) and not varying_terms(model)
 
     def iterative_beats(exact: float) -> bool:
         if not is_slow(exact):
             return False
         setup = EIGENVECTOR_FLOPS * sum(order**3 for order in sizes.iterative.dense_orders)
-        return exact > ITERATIVE_FLOPS + LEAST_GAIN * (setup + fits * sizes.iterative.fit_flops)
+        return exact > ITERATIVE_FLOPS + LEAST_GAIN * (setup + fits * sizes.iterative.fit_flops / speed.gain)
 
     # The closer counts below would form a genomic matrix, or order a huge pedigree.
-    least = evaluations * min(sizes.observations, sizes.equations, _dense_block(model, widths)) ** 3.0
-    if iterative_beats(min([least, *costs.values()])):
+    order = min(sizes.observations, sizes.equations, _dense_block(model, widths))
+    if iterative_beats(min([cost(order**3.0, 0, 48 * order**2), *costs.values()])):
         return "iterative", None
     dense = sizes.marginal_flops if _marginal_is_smaller(model, sizes) else sizes.row_flops + sizes.equations**3
-    costs = {"dense": evaluations * dense + LONGER_COMPILE_FLOPS * (not _marginal_is_smaller(model, sizes)), **costs}
-    least_sparse, layout = evaluations * sizes.row_flops + LONGER_COMPILE_FLOPS, None
+    compiling = LONGER_COMPILE_FLOPS * (not _marginal_is_smaller(model, sizes))
+    costs, layout = {"dense": cost(dense, 0, needs["dense"]) + compiling, **costs}, None
     genomic = any(isinstance(t.relationship, MatrixRelationship) and t.kind == "genetic" for t in model.random)
-    if not genomic and least_sparse < min(costs.values()):
+    if not genomic and cost(sizes.row_flops) + LONGER_COMPILE_FLOPS < min(costs.values()):
         layout = make_layout(model, widths, whole_levels=whole_levels)
-        costs = {"sparse": least_sparse + evaluations * layout.ordering.flops, **costs}
-        needs["sparse"] = layout.ordering.peak_bytes
+        ordering = layout.ordering
+        sparse = cost(sizes.row_flops + ordering.flops, ordering.steps, ordering.peak_bytes + sizes.row_bytes)
+        costs, needs["sparse"] = {"sparse": sparse + LONGER_COMPILE_FLOPS, **costs}, ordering.peak_bytes
     name = min(costs, key=costs.__getitem__)
     if iterative_beats(costs[name]) or (is_slow(costs[name]) and needs[name] > available_memory()):
         return "iterative", None
@@ -173,7 +198,7 @@ def _dense_block(model: Model, widths: tuple[int, ...]) -> float:
 
 def _iterative(model: Model, sizes: _Costs, sampling: Sampling) -> PreparedEngine:
     costs = sizes.iterative
-    copies = jax.local_device_count() if sampling.spread and jax.default_backend() == "cpu" else 1
+    copies = jax.local_device_count() if sampling.spread and platforms.on_cpu() else 1
     advice = "Use a lower rank, fewer traits" + (", or fewer --devices." if copies > 1 else ", or fewer generations.")
     check_memory(copies * costs.bytes, f"iterative solves of {sizes.equations:,} equations", advice)
     border = _border(model, dense_columns(model))
@@ -189,7 +214,7 @@ def _marginal_is_smaller(model: Model, sizes: _Costs) -> bool:
     """The equations need a relationship's inverse, so with a singular one they must be far smaller to be worth it."""
     if sizes.observations <= 1.25 * sizes.equations + 64:
         return True
-    return sizes.observations <= 4 * sizes.equations and bool(_singular(model))
+    return sizes.observations <= 4 * sizes.equations and bool(varying_terms(model) or _singular(model))
 
 
 def _spectral(model: Model, sizes: _Costs, records: bool) -> PreparedEngine:
@@ -244,7 +269,9 @@ def check_indexable(ordering: Ordering, what: str, advice: str) -> None:
 
 
 def singular_warnings(model: Model) -> tuple[str, ...]:
+    floors = {model.random[at].name: FLOOR for terms in varying_terms(model).values() for at in terms}
     return tuple(
-        f"The relationship of {term} is singular, so {RIDGE:g} of its mean diagonal was added before it was inverted."
+        f"The relationship of {term} is singular, so {floors.get(term, RIDGE):g} of its mean diagonal was added before "
+        "it was inverted."
         for term in _singular(model)
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgen.core.shapes import SMALL, padded, pytree, size_class, static, tight_class
+from jaxgen.core.shapes import SMALL, padded, pytree, size_class, static, tight_class, whole
 from jaxgen.core.types import AnyArray
 from jaxgen.numerics import small
 from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, take
@@ -77,14 +77,14 @@ class Effect:
 class Residual:
     """Row r has covariance s_r R s_r, with R its class's matrix and s_r from its weight and the variance curve."""
 
-    observed: Array  # (n, k), 1 or 0
+    observed: Array = whole()  # (n, k), 1 or 0
     classes: Array  # (n,)
     log_weights: Array | None  # (n,)
     basis: Array | None  # (n, basis size)
     pattern: Array  # (n,) rows of one class with the same traits observed share a factorisation
-    pattern_observed: Array  # (patterns, k)
+    pattern_observed: Array = whole()  # (patterns, k)
     pattern_class: Array  # (patterns,)
-    pattern_count: Array  # (patterns,)
+    pattern_count: Array = whole()  # (patterns,)
 
     def log_scales(self, covariances: Covariances) -> Array:
         """Return log s, (n, k)."""
@@ -164,6 +164,13 @@ class RecordEngine(Engine[State]):
     @abstractmethod
     def gram(self, state: State, columns: Array) -> Array:
         """Return columns' P columns, for columns (n, k, c)."""
+
+    @abstractmethod
+    def border_by_row(self) -> Array:
+        """Return the dense columns of the fixed design, (n, width, k)."""
+
+    @abstractmethod
+    def with_border(self, border: Array) -> "RecordEngine": ...
 
     def information(self, covariances: Covariances, slopes: Covariances, state: State) -> tuple[Array, Array | float]:
         return self.gram(state, self.design.working_variates(covariances, slopes, self.py(state))), 0.0

@@ -7,13 +7,14 @@ other fixed effects and y border it:
     deviance = constant + log|R| + log|C| + log|X' P0 X| + y'Py,     P0 = R^-1 - R^-1 Z C^-1 Z' R^-1
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgen.core.shapes import pytree, static
+from jaxgen.core.shapes import pytree, static, whole
 from jaxgen.numerics import dense, small
 from jaxgen.numerics.sparse import factor as sparse
 from jaxgen.numerics.sparse.plan import Plan
@@ -50,6 +51,12 @@ class Prior:
     slots: Array
     values: Array
 
+    def tiles(self, plan: Plan, ridge: Array) -> Array:
+        """Return the precision, with `ridge` (places, tile) on its diagonal, in the slots of the plan."""
+        eye = np.eye(ridge.shape[1])
+        tiles = jnp.pad(ridge[:, :, None] * eye, ((0, plan.slots - plan.places), (0, 0), (0, 0)))
+        return add_at(tiles, self.slots, self.values[:, None, None] * eye)
+
     def quadratic(self, scores: Array) -> Array:
         pairs = (take(scores, self.rows) * take(scores, self.columns)).sum(-1)
         return (jnp.where(self.rows == self.columns, 1, 2) * self.values * pairs).sum()
@@ -64,9 +71,9 @@ class Equations(RecordEngine[State]):
     fixed_rows: Array  # (n, fixed nodes, tile, k): the design of the large fixed factors
     fixed_places: Array
     prior: Prior
-    ridge: Array  # (places, tile): 1 for independent scores and for equations that nothing touches
+    ridge: Array = whole()  # (places, tile): 1 for independent scores and for equations that nothing touches
     border: Array  # (n, width, k)
-    unused: Array  # (c,)
+    unused: Array = whole()  # (c,)
     constant: Array
     tile: int = static()
 
@@ -74,10 +81,8 @@ class Equations(RecordEngine[State]):
 
     def factorise(self, covariances: Covariances, y: Array) -> State:
         white, logdet_r = self.design.residual.whitening(covariances)
-        rows, eye = small.times_transpose(self._design(covariances), white), np.eye(self.tile)
-        tiles = jnp.pad(self.ridge[:, :, None] * eye, ((0, self.plan.slots - self.plan.places), (0, 0), (0, 0)))
-        tiles = add_at(tiles, self.prior.slots, self.prior.values[:, None, None] * eye)
-        factor = sparse.factorise(self.plan, add_at(tiles, self.slots, self._products(rows)))
+        rows = small.times_transpose(self._design(covariances), white)
+        factor = sparse.factorise(self.plan, self._tiles(rows))
 
         border = self._border(white, y)
         z = sparse.whiten(self.plan, factor, self._collect(rows, border))
@@ -86,10 +91,10 @@ class Equations(RecordEngine[State]):
         w = dense.solve_lower(corner, jnp.eye(len(corner)))
         root = jnp.concatenate([w.T, -w.T @ (w @ gram[:-1, -1:])], axis=1)
         solutions = sparse.finish_solve(self.plan, factor, _mix(z, root))
-        errors = _mix(border, root) - small.times(rows.mT, self._by_row(solutions), unroll=MOST_UNROLLED)
+        errors = self._errors(rows, border, root, solutions)
 
         # As a sum of squares, y'Py keeps its digits when R is nearly singular.
-        quadratic = (errors[..., -1] ** 2).sum() + self._prior_quadratic(solutions[..., -1])
+        quadratic = (errors[..., -1] ** 2).sum() + self._prior_quadratic(solutions[..., -1:])
         value = self.constant + logdet_r + factor.logdet + dense.logdet(corner) + quadratic
         selected = sparse.selected_inverse(self.plan, factor)
         return State(value, quadratic, white, rows, factor, selected, root, solutions, errors)
@@ -99,6 +104,14 @@ class Equations(RecordEngine[State]):
         on_design = small.times(leverage - small.times_transpose(self._by_row(state.solutions), errors), white)
         through_design = (on_design * self._design(covariances)).sum() + (state.py * y).sum()
         return self.design.residual.inner(covariances, on_residual) + 2 * through_design
+
+    def own_envelope(self, covariances: Covariances, y: Array, state: State) -> Array:
+        """log|X' P0 X| moves as the sums of squares of the columns X root do, and each of those is a minimum too."""
+        white, logdet_r = self.design.residual.whitening(covariances)
+        rows = small.times_transpose(self._design(covariances), white)
+        errors = self._errors(rows, self._border(white, y), state.root, state.solutions)
+        squares = (errors**2).sum() + self._prior_quadratic(state.solutions)
+        return self.constant + logdet_r + sparse.inner(self.plan, state.selected, self._tiles(rows)) + squares
 
     def py(self, state: State) -> Array:
         return state.py
@@ -116,6 +129,12 @@ class Equations(RecordEngine[State]):
 
     def by_record(self, state: State) -> tuple[Array, Array]:
         return state.py, self._within_rows(state, state.errors[..., :-1])[1]
+
+    def border_by_row(self) -> Array:
+        return self.border
+
+    def with_border(self, border: Array) -> "Equations":
+        return replace(self, border=border)
 
     def _within_rows(self, state: State, errors: Array) -> tuple[Array, Array]:
         """Return C^-1 times each row's whitened design, and the row's block of P0 less the squares of `errors`."""
@@ -136,10 +155,14 @@ class Equations(RecordEngine[State]):
             parts.append(effect.loadings(whole_tiles).reshape(n, -1, k))
         return jnp.concatenate(parts, axis=1)
 
-    def _products(self, rows: Array) -> Array:
-        """Return what each row adds to C, (n, nodes, nodes, tile, tile)."""
+    def _tiles(self, rows: Array) -> Array:
+        """Return C, from each row's whitened design."""
         n, nodes = self.nodes.shape
-        return small.times_transpose(rows, rows).reshape(n, nodes, self.tile, nodes, self.tile).transpose(0, 1, 3, 2, 4)
+        products = small.times_transpose(rows, rows).reshape(n, nodes, self.tile, nodes, self.tile)
+        return add_at(self.prior.tiles(self.plan, self.ridge), self.slots, products.transpose(0, 1, 3, 2, 4))
+
+    def _errors(self, rows: Array, border: Array, root: Array, solutions: Array) -> Array:
+        return _mix(border, root) - small.times(rows.mT, self._by_row(solutions), unroll=MOST_UNROLLED)
 
     def _border(self, white: Array, y: Array) -> Array:
         """Return the whitened [X y], (n, k, c + 1)."""
@@ -158,7 +181,8 @@ class Equations(RecordEngine[State]):
         return take(solutions, self.nodes).reshape(n, nodes * self.tile, solutions.shape[-1])
 
     def _prior_quadratic(self, scores: Array) -> Array:
-        return (self.ridge * scores**2).sum() + self.prior.quadratic(scores)
+        """Summed over the columns of `scores` (places, tile, c)."""
+        return (self.ridge[..., None] * scores**2).sum() + self.prior.quadratic(scores.reshape(len(scores), -1))
 
 
 def _gram(a: Array, b: Array) -> Array:

@@ -3,6 +3,7 @@
 deviance = constant + log|V| + log|X' V^-1 X| + y'Py
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgen.core.shapes import padded, pytree, tight_class
+from jaxgen.core.shapes import padded, pytree, tight_class, whole
 from jaxgen.numerics import dense
 from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.engines.base import FixedSolution
@@ -24,6 +25,7 @@ class State(NamedTuple):
     factor: Array  # L, with L L' = V
     fixed: Array  # (observations, c): an orthonormal basis of L^-1 X
     root: Array  # (c, c): a root of the fixed effects' covariance
+    effects: Array  # (c,)
     py: Array
     sensitivity: Array  # P - Py (Py)'
 
@@ -32,27 +34,34 @@ class State(NamedTuple):
 class Marginal(RecordEngine[State]):
     design: Design
     cells: Array  # (observations,) row * k + trait
-    live: Array  # (observations,) 0 for padding
+    live: Array = whole()  # (observations,) 0 for padding
     kinships: tuple[Array | None, ...]  # per term, among the levels that have records; None is independence
     levels: tuple[Array, ...]  # per term, (observations, slots) into that matrix
     border: Array  # (observations, c)
-    unused: Array
+    unused: Array = whole()
     constant: Array
 
     def factorise(self, covariances: Covariances, y: Array) -> State:
-        factor = dense.cholesky(self._covariance(covariances))
+        total = self._covariance(covariances)
+        factor = dense.cholesky((total + total.T) / 2)  # So both halves of a kinship count, as in the envelope.
         white = dense.solve_lower(factor, jnp.concatenate([self.border, self._observations(y[..., None])], axis=1))
         x, z = white[:, :-1], white[:, -1:]
         corner = dense.cholesky(x.T @ x + jnp.diag(self.unused))
         root = dense.solve_lower(corner, jnp.eye(len(corner))).T
         fixed = x @ root
-        z = z - fixed @ (fixed.T @ z)
+        along = fixed.T @ z
+        z, effects = z - fixed @ along, root @ along[:, 0]
         solved = dense.solve_upper(factor, jnp.concatenate([fixed, z], axis=1))
         value = self.constant + dense.logdet(factor) + dense.logdet(corner) + (z**2).sum()
-        return State(value, factor, fixed, root, solved[:, -1], dense.inverse(factor) - solved @ solved.T)
+        return State(value, factor, fixed, root, effects, solved[:, -1], dense.inverse(factor) - solved @ solved.T)
 
     def envelope(self, covariances: Covariances, y: Array, state: State) -> Array:
         return (state.sensitivity * self._covariance(covariances)).sum() + 2 * state.py @ self._observations(y)
+
+    def own_envelope(self, covariances: Covariances, y: Array, state: State) -> Array:
+        along_border = (dense.solve_upper(state.factor, state.fixed) * (self.border @ state.root)).sum()
+        along_border -= state.py @ self.border @ state.effects
+        return self.constant + self.envelope(covariances, y, state) + 2 * along_border
 
     def py(self, state: State) -> Array:
         shape = self.design.residual.observed.shape
@@ -68,14 +77,21 @@ class Marginal(RecordEngine[State]):
         return z - state.fixed @ (state.fixed.T @ z)
 
     def fixed_effects(self, covariances: Covariances, y: Array, state: State) -> FixedSolution:
-        z = dense.solve_lower(state.factor, self._observations(y[..., None]))[:, 0]
-        return FixedSolution(state.root @ (state.fixed.T @ z), state.root @ state.root.T)
+        return FixedSolution(state.effects, state.root @ state.root.T)
 
     def by_record(self, state: State) -> tuple[Array, Array]:
         seen, py = self.design.residual.observed, self.py(state)
         places = jnp.maximum(jnp.cumsum(seen.ravel()).astype(jnp.int32) - 1, 0).reshape(seen.shape)
         blocks = state.sensitivity[places[:, :, None], places[:, None]] + py[:, :, None] * py[:, None]
         return py, blocks * seen[:, :, None] * seen[:, None]
+
+    def border_by_row(self) -> Array:
+        n, k = self.design.residual.observed.shape
+        return jnp.zeros((n, len(self.unused))).at[self.cells // k].add(self.border).reshape(n, -1, k)
+
+    def with_border(self, border: Array) -> "Marginal":
+        by_trait = border[:, None] * np.eye(border.shape[-1])[:, None]
+        return replace(self, border=self._observations(by_trait).reshape(self.border.shape))
 
     def _observations(self, values: Array) -> Array:
         """From (n, k, ...) to (observations, ...)."""

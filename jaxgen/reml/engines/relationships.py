@@ -8,6 +8,7 @@ from jax import Array
 from jaxgen.core.shapes import padded, pytree, size_class, static
 from jaxgen.numerics.sparse.sweep import Sweep, make_sweep
 from jaxgen.relatives.relationship import MatrixRelationship, PedigreeRelationship, Relationship
+from jaxgen.reml.covariance.levels import VaryingRelationship
 
 
 @pytree
@@ -82,7 +83,7 @@ def on_device(relationship: Relationship | None, size: int, *, simulating: bool)
     if isinstance(relationship, PedigreeRelationship):
         return _pedigree(relationship, size)
     if isinstance(relationship, MatrixRelationship):
-        return _matrix(relationship.matrix, size, simulating)
+        return _matrix(relationship.matrix, size, simulating and not isinstance(relationship, VaryingRelationship))
     genomic = _matrix(relationship.genomic, len(relationship.genomic), simulating)
     pedigree = _pedigree(relationship.pedigree, size)
     return SingleStepOperator(pedigree, relationship.genotyped, genomic, np.linalg.inv(relationship.a22))  # type: ignore[arg-type]

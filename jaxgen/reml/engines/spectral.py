@@ -13,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgen.core.shapes import padded, pytree, tight_class
+from jaxgen.core.shapes import padded, pytree, tight_class, whole
 from jaxgen.core.types import AnyArray, Leaf
 from jaxgen.numerics import small
+from jaxgen.numerics.batching import computed_once
+from jaxgen.reml.covariance.levels import varying_terms
 from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.engines.base import Engine, FixedSolution, pad_rows
 from jaxgen.reml.engines.border import Border
@@ -36,13 +38,22 @@ class State(NamedTuple):
     expected: Array  # (k, k, 3): the sums of precision_a precision_b
 
 
+class Sums(NamedTuple):
+    """Over the blocks, in the canonical basis. A last axis weights them by 1, d and d^2."""
+
+    observed: Array  # precision_a py_b py_c
+    expected: Array  # precision_a precision_b
+    squares: Array  # py_a py_b
+    precisions: Array
+
+
 @pytree
 class Spectral(Engine[State]):
     """y is (k, blocks). The first blocks hold X'y, for orthonormal X; the likelihood skips them."""
 
     rotation: Leaf  # (n, blocks)
     eigenvalues: Array  # (blocks,)
-    live: Array  # (blocks,)
+    live: Array = whole()  # (blocks,)
     coupling: Array  # (width, blocks): X'K times the rotation
     constant: Array
 
@@ -54,7 +65,7 @@ class Spectral(Engine[State]):
         total, vectors, _, variances = self._canonical(covariances, spacing=1e-8)
         root = small.times(small.cholesky(total), vectors)
         # Single-precision deviates take a third of the time, and lack only the tails past five standard deviations.
-        noise = jax.random.normal(key, variances.shape, jnp.float32)
+        noise = computed_once(jax.random.normal(key, variances.shape, jnp.float32), self.live[0])
         return small.times(root, jnp.sqrt(variances) * noise) * self.live
 
     def simulate_smoothly(self, key: Array, covariances: Covariances) -> Array:
@@ -86,17 +97,27 @@ class Spectral(Engine[State]):
         left = (jnp.concatenate([precision, self.live[None]])[:, None] * powers).reshape(3 * (k + 1), -1)
         right = jnp.concatenate([(py[:, None] * py).reshape(k * k, -1), precision])
         sums = (left @ right.T).reshape(k + 1, 3, k + 1, k).transpose(0, 2, 3, 1)
-        observed, expected, squares, precisions = sums[:k, :k], sums[:k, k], sums[k, :k], sums[k, k]
+        parts = Sums(sums[:k, :k], sums[:k, k], sums[k, :k], sums[k, k])
+        return self._state(w, basis, shares, precision, py, parts, _sum_of_logs(variances))
 
+    def _state(
+        self, w: Array, basis: Array, shares: Array, precision: Array, py: Array, sums: Sums, logs: Array
+    ) -> State:
+        (observed, expected, squares, precisions), k = sums, len(basis)
         own = small.diagonal(squares.transpose(2, 0, 1))
         quadratic = ((1 - shares) * own[0] + shares * own[1]).sum()
-        logdet = _sum_of_logs(variances) + self.live.sum() * small.logdet_from_inverse_factor(w)
+        logdet = logs + self.live.sum() * small.logdet_from_inverse_factor(w)
         sensitivity = precisions * np.eye(k)[:, :, None] - squares
         return State(self.constant + logdet + quadratic, basis, precision, py, sensitivity, observed, expected)
 
     def envelope(self, covariances: Covariances, y: Array, state: State) -> Array:
-        trace = (self._in_basis(covariances, state) * state.sensitivity[..., :2]).sum()
-        return trace + 2 * (state.py * small.times(state.basis, y)).sum()
+        return self._trace(covariances, state) + 2 * (state.py * small.times(state.basis, y)).sum()
+
+    def _trace(self, covariances: Covariances, state: State) -> Array:
+        return (self._in_basis(covariances, state) * state.sensitivity[..., :2]).sum()
+
+    def own_envelope(self, covariances: Covariances, y: Array, state: State) -> Array:
+        return self.deviance(covariances, y)
 
     def information(self, covariances: Covariances, slopes: Covariances, state: State) -> tuple[Array, Array | float]:
         changes = jax.vmap(self._in_basis, (-1, None), -1)(slopes, state)
@@ -153,6 +174,8 @@ def why_not_spectral(model: Model) -> str | None:
     term = model.random[0]
     if term.curve is not None or term.levels.shape[1] > 1 or term.traits != tuple(range(len(model.traits))):
         return f"it needs {term.name} to be one plain effect on every trait"
+    if varying_terms(model):
+        return "it needs a relationship that has no parameters"
     if not np.isfinite(model.y).all():
         return "it needs complete records, and some trait values are missing"
     if (active != active[:, :1]).any():

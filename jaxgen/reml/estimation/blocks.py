@@ -77,8 +77,7 @@ def make_blocks(
             given = Factored(_held_factor(key, held[key], reference))
             structure = HeldCovariance(*given.factor.shape)
         elif key in structures:
-            structure = UserStructure.bind(structures[key], key, order)
-            given = Factored(np.zeros((order, structure.width)), np.array(structures[key].start))
+            structure, given = UserStructure.bind(structures[key], key, order)
         elif shape.rank == 0 and not shape.specific and not shape.diagonal and key != RESIDUAL:
             structure, given = HeldCovariance(order, 1), Factored(np.zeros((order, 1)))
         else:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxgen.core.errors import InputError
+from jaxgen.core.messages import listed
 from jaxgen.reml.estimation.problem import RemlProblem
 from jaxgen.reml.estimation.search import Optimum, evaluate_at
 
@@ -31,6 +32,10 @@ def check_estimable(problem: RemlProblem, start: Optimum) -> None:
         moved = np.abs(change + change.swapaxes(0, 1)).max(-1) / scale / scale[:, None] > 1e-4
         if moved.any():
             involved.append(block.name + _entries(block.labels, moved))
+    parameters = start.objective.parameters
+    for (term, packing), own in zip(parameters.packings, parameters.level_slices, strict=True):
+        if (moved := np.abs(flat[own]).max(1, initial=0) > 1e-4).any():
+            raise InputError(_own_explanation(term, np.array(packing.labels)[moved].tolist(), involved))
     if involved:
         raise InputError(explanation(involved, any(term.kind == "genetic" for term in problem.model.random)))
 
@@ -52,6 +57,18 @@ def _entries(labels: tuple[str, ...], moved: np.ndarray) -> str:
         return ""
     cells = [labels[i] if i == j else f"{labels[i]} with {labels[j]}" for i, j in np.argwhere(np.triu(moved))]
     return f" ({', '.join(cells[:6])}{', ...' * (len(cells) > 6)})"
+
+
+def _own_explanation(term: str, labels: list[str], involved: list[str]) -> str:
+    start = f"In the relationship of {term}, {listed(labels, 6)} cannot be estimated"
+    if involved:
+        return (
+            f"{start} apart from {' and '.join(involved)}. Keep the matrix's scale fixed, as by a mean diagonal of 1."
+        )
+    return (
+        f"{start}: at the start, some change in {'it' if len(labels) == 1 else 'them'} leaves the likelihood as it is. "
+        "Start elsewhere, or use fewer parameters. A network can be trained through `reml.likelihood` instead."
+    )
 
 
 def explanation(involved: list[str], has_genetic: bool) -> str:

@@ -15,6 +15,7 @@ from jaxgen.numerics.optimise.newton import Derivatives, Minimum
 from jaxgen.reml.covariance.parameters import Covariances, Parameters
 from jaxgen.reml.engines.base import Engine, FixedSolution, Noise
 from jaxgen.reml.engines.design import RecordEngine
+from jaxgen.reml.estimation import given
 from jaxgen.reml.estimation.turning import Signs, information_and_turning
 
 # A pytree that is called with the covariances by term and the random terms' factors, and adds to the deviance.
@@ -47,13 +48,14 @@ class Objective:
         return self.parameters.named(self.parameters.covariances(theta))
 
     def penalty_at(self, theta: Array) -> Array:
-        assert self.penalty is not None
+        if self.penalty is None:
+            return jnp.zeros(())
         covariances = self.parameters.covariances(theta)
         return self.penalty(self.parameters.named(covariances), covariances.factors)
 
     def criterion(self, theta: Array, y: Array) -> Array:
         """Return what a fit minimises: the deviance with any penalty."""
-        return self.deviance(theta, y) + (0.0 if self.penalty is None else self.penalty_at(theta))
+        return self.deviance(theta, y) + self.penalty_at(theta)
 
     def evaluate(self, theta: Array, y: Array, signs: Signs | None = None) -> tuple[Derivatives, Evaluation]:
         """One factorisation gives the value, the gradient and the average information. See `turning` for `signs`."""
@@ -91,10 +93,26 @@ class Objective:
             lambda theta: self.evaluate(theta, y)[0], start, noise=self.engine.value_noise, **options
         )
 
-    def maximum(self, start: Array, y: Array) -> Array:
+    def maximum(self, start: Array, y: Array, max_evaluations: int | None) -> Array:
         """Return the parameters at the maximum, to all their digits; NaN if the search did not converge."""
-        found = self.maximise(start, y, tolerance=1e-12, max_evaluations=300)
+        found = self.maximise(start, y, tolerance=1e-12, max_evaluations=max_evaluations or 300)
         return jnp.where(found.converged, found.theta, jnp.nan)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.parameters.names
+
+    def readable(self, covariances: given.Given) -> given.Given:
+        return given.narrowed(self.parameters, covariances) if self.engine.reads_factors else covariances
+
+    def point_at(self, start: Array, covariances: given.Given) -> Covariances:
+        return given.point_at(self.parameters, start, covariances)
+
+    def parameters_of(self, start: np.ndarray, covariances: given.Given) -> np.ndarray:
+        return given.parameters_of(jax.device_get(self.parameters), start, covariances)
+
+    def parameter_names(self) -> list[str]:
+        return given.parameter_names(self.parameters)
 
     def _factor_curvature(
         self, covariances: Covariances, gradients: Covariances, factor_slopes: list[Array], across: Mapping[int, Array]

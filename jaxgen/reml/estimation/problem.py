@@ -12,9 +12,18 @@ import numpy as np
 from jaxgen.core.errors import InputError
 from jaxgen.core.limits import check_limit
 from jaxgen.core.types import Leaf, PyTree
+from jaxgen.reml.covariance.levels import varying_terms
 from jaxgen.reml.covariance.loadings import RESIDUAL_FLOOR
+from jaxgen.reml.covariance.own_parameters import own_scale
 from jaxgen.reml.covariance.parameters import Covariances, Parameters
-from jaxgen.reml.covariance.structures import FactorAnalytic, Factored, HeldCovariance, Structure, UserStructure
+from jaxgen.reml.covariance.structures import (
+    FactorAnalytic,
+    Factored,
+    HeldCovariance,
+    Parameterisation,
+    Structure,
+    UserStructure,
+)
 from jaxgen.reml.engines.base import Engine
 from jaxgen.reml.engines.choice import PreparedEngine, build_engine
 from jaxgen.reml.engines.design import RecordEngine
@@ -39,6 +48,7 @@ class Point(NamedTuple):
 
     blocks: tuple[Factored, ...]  # per block
     curve: np.ndarray | None = None  # (k, basis size) of the residual's log variance
+    levels: tuple[np.ndarray, ...] = ()  # the parameters of each relationship that has any; by default their starts
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +77,7 @@ class RemlProblem:
 
     @property
     def n_parameters(self) -> int:
-        return _count_parameters(self.model, self.blocks)
+        return _count_parameters(self.model, self.blocks) + _count_own(self.model)
 
     def with_penalty(self, penalty: Penalty | None) -> "RemlProblem":
         """Return the same problem, sharing its arrays on the device, with another penalty."""
@@ -95,12 +105,17 @@ class RemlProblem:
         if frame is not None:
             curve = np.zeros((len(self.model.traits), frame.shape[1])) if point.curve is None else point.curve
             theta = np.r_[theta, (curve @ np.linalg.pinv(frame)).ravel()]
+        functions = varying_terms(self.model)
+        for own in point.levels or [varying.start for varying in functions]:
+            theta = np.r_[theta, own / own_scale(own)]
+            parameterisations += (Parameterisation(None, own_scale(own)),)
+        packings = tuple((self.model.random[at[0]].name, one.function.packing) for one, at in functions.items())
         theta = theta if len(theta) else np.zeros(1)  # With every term held, kernels still need an axis.
         roots = tuple(np.linalg.cholesky(block.reference) for block in self.blocks[: len(self.model.random)])
         structures, names = zip(*((block.structure, block.name) for block in self.blocks), strict=True)
         inverses = tuple(map(np.linalg.inv, roots))
         parameters = Parameters(
-            parameterisations, roots, inverses, self.floors, self.class_shares, frame, structures, names
+            parameterisations, roots, inverses, self.floors, self.class_shares, frame, structures, names, packings
         )
         return Objective(self.engine, parameters, self.penalty), theta
 
@@ -110,11 +125,11 @@ class RemlProblem:
         own = [
             np.asarray(theta)[part] * parameterisation.scale if isinstance(structure, UserStructure) else None
             for structure, part, parameterisation in zip(
-                parameters.structures, parameters.slices, parameters.parameterisations, strict=True
+                parameters.structures, parameters.slices, parameters.parameterisations, strict=False
             )
         ]
         blocks = tuple(Factored(np.asarray(factor), values) for factor, values in zip(factors, own, strict=True))
-        return Point(blocks, None if curve is None else np.asarray(curve))
+        return Point(blocks, None if curve is None else np.asarray(curve), parameters.levels(np.asarray(theta)))
 
     @property
     def is_costly(self) -> bool:
@@ -160,13 +175,17 @@ def make_problem(
     simulating: bool = False,
     records: bool = True,
     sampling: Sampling | None = None,
+    searching: bool = True,
 ) -> RemlProblem:
-    """`simulating` prepares the engine to draw records. `fits`, `records` and `sampling` are as in `build_engine`."""
+    """`simulating` prepares the engine to draw records. `fits`, `records` and `sampling` are as in `build_engine`.
+
+    Unless it is for `searching`, which forms the information matrix, a relationship may have any number of parameters.
+    """
     try:
         check_limit("parameters", _least_parameters(model, {*(held or ()), *(structures or ())}))
         moments = moment_estimates(model)
         blocks = make_blocks(model, moments, held or {}, structures or {})
-        parameters = _count_parameters(model, blocks)
+        parameters = _count_parameters(model, blocks) + searching * _count_own(model)
         check_limit("parameters", parameters)
         widths = tuple(block.structure.width for block in blocks[: len(model.random)])
         prepared = build_engine(
@@ -183,8 +202,8 @@ def covariances_at(problem: RemlProblem, point: Point) -> Covariances:
     """Return a point in the form that engines simulate from."""
     factors: Any = tuple(factored.factor for factored in point.blocks)
     matrices, terms = tuple(factor @ factor.T for factor in factors), len(problem.model.random)
-    curve: Any = point.curve
-    return Covariances(factors[:terms], matrices[:terms], np.stack(matrices[terms:]) + problem.floors, curve)
+    rest: Any = np.stack(matrices[terms:]) + problem.floors, point.curve, point.levels
+    return Covariances(factors[:terms], matrices[:terms], *rest)
 
 
 def _least_parameters(model: Model, given: set[str]) -> int:
@@ -198,6 +217,10 @@ def _least_parameters(model: Model, given: set[str]) -> int:
 def _count_parameters(model: Model, blocks: Sequence[CovarianceBlock]) -> int:
     curve = 0 if model.residual.curve is None else len(model.traits) * (model.residual.curve.basis.size - 1)
     return sum(block.structure.size for block in blocks) + curve
+
+
+def _count_own(model: Model) -> int:
+    return sum(len(varying.start) for varying in varying_terms(model))
 
 
 def _floor(block: CovarianceBlock) -> np.ndarray:

@@ -10,6 +10,8 @@ import pandas as pd
 from jaxgen.core.checks import check_level
 from jaxgen.core.precision import in_float64
 from jaxgen.core.types import PyTree
+from jaxgen.reml.covariance.own_parameters import entry_name
+from jaxgen.reml.covariance.parameters import parameter_key
 from jaxgen.reml.resampling.intervals import ComponentIntervals, Function, Interval, over_replicates, summarise
 from jaxgen.reml.results.digest import MOST_PRINTED, spread_of
 from jaxgen.reml.results.report import shows_components
@@ -57,6 +59,18 @@ class Bootstrap(Result):
     def converged_replicates(self) -> int:
         return int(self.converged.sum())
 
+    @property
+    def parameters(self) -> dict[str, dict[str, Interval]]:
+        """Term -> name -> the percentile interval of each parameter of its `Relationship`."""
+        return {
+            term: {
+                name: summarise(own.estimate, self.covariances[parameter_key(term, name)][self.converged], self.level)
+                for name, own in part.relationship.items()
+            }
+            for term, part in self.fit.components.items()
+            if part.relationship
+        }
+
     @in_float64
     def apply(self, function: Function) -> PyTree:
         """Return a function of the covariances at each converged replicate, along a first axis."""
@@ -97,6 +111,10 @@ class Bootstrap(Result):
                     ("eigenvector", name, f"PC{j + 1}, {labels[i]}", *_cells(part.eigenvectors, (i, j)))
                     for j, i in np.ndindex(min(rank, count), len(labels))
                 ]
+        for term, own in self.parameters.items():
+            for name, one in own.items():
+                cells = np.ndindex(np.shape(one.estimate))
+                rows += [("parameter", term, entry_name(name, cell), *_cells(one, cell)) for cell in cells]
         for name, one in self.functions.items():
             cells = np.ndindex(np.shape(one.estimate))
             rows += [("function", "", name + (str(list(cell)) if cell else ""), *_cells(one, cell)) for cell in cells]
@@ -132,6 +150,7 @@ class Bootstrap(Result):
             "heritability": self.heritability,
             "components": components,
             "phenotypic": self.phenotypic,
+            "parameters": self.parameters,
             "functions": self.functions,
         }
 
@@ -147,6 +166,7 @@ class Bootstrap(Result):
         if self.intervals == "inverted" and any(len(part.labels) > 1 for part in self.components.values()):
             parts.append("Those of eigenvalues, and of variances and heritabilities near a boundary, invert a test.")
         table = self.table()
+        parameters, table = table[table.quantity == "parameter"], table[table.quantity != "parameter"]
 
         def add(title: str, rows: pd.DataFrame, names: pd.Series, digits: int = 4) -> None:
             if len(rows):
@@ -173,6 +193,7 @@ class Bootstrap(Result):
                     values = (own.quantity == "eigenvalue") & (own.upper > 0)
                     axes = own[values | ((own.quantity == "eigenvector") & own["of"].str.startswith(leading))]
                     add(f"{name}: principal components", axes, axes.quantity + " " + axes["of"], 3)
+        add("Parameters of relationships", parameters, parameters.term + "." + parameters["of"])
         functions = table[table.quantity == "function"]
         add("Functions", functions, functions["of"])
         return parts

@@ -62,7 +62,7 @@ def make_one_step(fit: Fit, engine: str, draws: int) -> tuple[OneStep, dict[str,
     scale = np.outer(*[1 / np.where(sizes > 0, sizes, np.inf)] * 2)
     estimator = OneStep(objective, theta, np.linalg.pinv(information * scale, 1e-12, hermitian=True) * scale)
     options = runner_options(problem)
-    if options["batch"] and problem.prepared.name != "spectral":
+    if problem.prepared.name != "spectral":
         options["batch"] = SHARING_A_FACTORISATION
     return estimator, None if at_maximum else jax.device_get(_estimate(estimator, problem.y)), options
 

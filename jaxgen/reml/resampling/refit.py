@@ -2,27 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxgen.core import platforms
 from jaxgen.core.errors import InputError
-from jaxgen.core.shapes import pytree
-from jaxgen.core.types import FilePath
+from jaxgen.core.shapes import pytree, static
+from jaxgen.core.types import FilePath, PyTree
 from jaxgen.numerics import small
+from jaxgen.numerics.optimise import newton
+from jaxgen.numerics.optimise.newton import Search
 from jaxgen.reml.covariance.parameters import Covariances
 from jaxgen.reml.covariance.structures import HeldCovariance, Parameterisation
 from jaxgen.reml.engines.base import Engine
+from jaxgen.reml.engines.equations import Equations
+from jaxgen.reml.engines.pooled import make_pooled
 from jaxgen.reml.engines.spectral import Spectral
 from jaxgen.reml.estimation.objective import Objective
 from jaxgen.reml.estimation.problem import Point, RemlProblem
 from jaxgen.reml.estimation.starts import starts as usual_starts
 from jaxgen.reml.results.component import ZERO_SHARE
-from jaxgen.runner.chunks import CPU_BATCH_BYTES
+from jaxgen.runner.checkpoints import Derived
+from jaxgen.runner.lanes import Loop, run_loop
 
 # This leaves each estimate within about a thousandth of its standard error of the maximum.
 TOLERANCE = 1e-6
@@ -32,7 +39,8 @@ SAME_MAXIMUM = 1e-4
 LEAST_COLUMN = 0.1
 SPARE_STARTS = 2
 STARTS_BELOW_FULL_RANK = 3
-WIDEST_BATCH = 32
+ITEMS_PER_LANE = 8
+LANES_BYTES = 12 * 2**20  # Past this, the lanes lose more in the cache than they gain.
 
 
 class Refit(NamedTuple):
@@ -54,6 +62,8 @@ class Refitter:
     parameterisations: tuple[Parameterisation, ...]  # each leaf has a leading axis over the starts
     starts: np.ndarray  # (starts, p)
     always: np.int32
+    pooled: Derived  # a quicker engine with the same likelihood, or None
+    lanes: int | None = static()  # see `run_loop`
 
     def at_start(self, start: Array) -> Objective:
         parameterisations = jax.tree.map(lambda leaf: jnp.asarray(leaf)[start], self.parameterisations)
@@ -62,26 +72,31 @@ class Refitter:
         )
 
     def refit(self, y: Array) -> Refit:
-        """Fit `y`, which is in the engine's layout."""
-        count, p = self.starts.shape
+        """Fit `y`, which is in the engine's layout. Under `vmap`, a lane that has finished takes the next records."""
+        refitter, pooled = self, self.pooled.value
+        if pooled is not None:
+            refitter, y = replace(self, objective=replace(self.objective, engine=pooled)), pooled.pool(y)
+        return run_loop(Loop(Refitter._begin, Refitter._step), refitter, y, self.lanes)
 
-        def unfinished(carry: tuple[Array, Refit]) -> Array:
-            start, best = carry
-            return (start < self.always) | ((start < count) & ~best.converged)
-
-        def search(carry: tuple[Array, Refit]) -> tuple[Array, Refit]:
-            start, best = carry
-            limits = {"tolerance": TOLERANCE, "max_evaluations": EVALUATIONS_PER_START + 2 * p}
-            found = self.at_start(start).maximise(jnp.asarray(self.starts)[start], y, **limits)
-            as_good = found.value < best.value + SAME_MAXIMUM
-            better = (found.value < best.value - SAME_MAXIMUM) | (as_good & found.converged & ~best.converged)
-            new = Refit(found.value, found.converged, start, found.theta, found.information, best.evaluations)
-            best = jax.tree.map(lambda now, before: jnp.where(better, now, before), new, best)
-            return start + 1, best._replace(evaluations=best.evaluations + found.evaluations)
-
+    def _begin(self) -> tuple[Refit, tuple[Array, Search]]:
         zero: Any = np.int32(0)
+        p = self.starts.shape[1]
         nothing: Any = np.float64(np.inf), np.False_, zero, np.zeros(p), np.zeros((p, p)), zero
-        return lax.while_loop(unfinished, search, (zero, Refit(*nothing)))[1]
+        return Refit(*nothing), (zero, newton.begin(jnp.asarray(self.starts)[0]))
+
+    def _step(self, y: Array, state: tuple[Refit, tuple[Array, Search]]) -> tuple[PyTree, Array]:
+        """Make one evaluation. Where that ends a search, keep the better maximum and go to the next start."""
+        (best, (start, search)), (count, p) = state, self.starts.shape
+        terms, noise = self.at_start(start).evaluate(search.trial, y)[0], self.objective.engine.value_noise
+        search = newton.advance(search, terms, np.ones(p, bool), TOLERANCE, EVALUATIONS_PER_START + 2 * p, 1.0, noise)  # type: ignore[arg-type]
+        found, ended = search.best, search.best.status != newton.RUNNING
+        as_good = found.value < best.value + SAME_MAXIMUM
+        better = (found.value < best.value - SAME_MAXIMUM) | (as_good & found.converged & ~best.converged)
+        new = Refit(found.value, found.converged, start, found.theta, found.information, best.evaluations)
+        best = jax.tree.map(partial(jnp.where, ended & better), new, best)._replace(evaluations=best.evaluations + 1)
+        start += ended
+        search = jax.tree.map(partial(jnp.where, ended), newton.begin(jnp.asarray(self.starts)[start]), search)
+        return (best, (start, search)), ended & (start >= self.always) & ((start == count) | best.converged)
 
     def draw(self, key: Array, truth: Covariances) -> dict[str, Array]:
         """Return the refit of records that change smoothly with `truth`; NaN if it failed."""
@@ -106,7 +121,9 @@ def make_refitter(problem: RemlProblem, points: Sequence[Point], always: int) ->
         lambda *leaves: np.stack(leaves), *(each.parameters.parameterisations for each in objectives)
     )
     objective = replace(objectives[0], engine=lean_engine(problem))
-    return Refitter(objective, parameterisations, np.stack(thetas), np.int32(always))
+    pooled = make_pooled(objective.engine) if isinstance(objective.engine, Spectral) else None
+    lanes = _lanes(problem) if platforms.on_cpu() else None
+    return Refitter(objective, parameterisations, np.stack(thetas), np.int32(always), Derived(pooled), lanes)
 
 
 def lean_engine(problem: RemlProblem) -> Engine:
@@ -126,16 +143,28 @@ def default_starts(problem: RemlProblem) -> int:
 
 
 def runner_options(problem: RemlProblem) -> dict[str, Any]:
-    """Return the replicate runner's `bytes_each` and `batch`.
+    """Return the replicate runner's options. A batch is several items for each lane, so that few lanes end idle."""
+    lanes = _lanes(problem)
+    batch = 1 if lanes == 1 else ITEMS_PER_LANE * lanes
+    return {"bytes_each": problem.prepared.peak_bytes, "batch": batch, "in_lanes": True}
 
-    A batch waits for its slowest member. On a CPU that pays only on the spectral engine, whose many small steps it
-    shares out, and there a narrow one is enough. The other engines are long loops or LAPACK calls.
+
+def _lanes(problem: RemlProblem) -> int:
+    """How many refits a CPU works on at once. That pays where it fills vectors that one refit would leave empty.
+
+    Those are the spectral engine's small matrices, and the single numbers of sparse equations for one trait.
     """
-    size, batch = problem.prepared.peak_bytes, None
-    if jax.default_backend() == "cpu":
-        batch = int(np.clip(CPU_BATCH_BYTES // size, 1, WIDEST_BATCH)) if problem.prepared.name == "spectral" else 1
-        batch = 1 << batch.bit_length() - 1
-    return {"bytes_each": size, "batch": batch}
+    prepared = problem.prepared
+    if prepared.name == "spectral":
+        wanted = 16 if len(problem.model.traits) <= 2 else 8
+    else:
+        wanted = (
+            4
+            if isinstance(prepared.engine, Equations) and prepared.name == "sparse" and prepared.engine.tile == 1
+            else 1
+        )
+    affordable = max(1, LANES_BYTES // prepared.peak_bytes)
+    return min(wanted, 1 << affordable.bit_length() - 1)
 
 
 def subfolder(folder: FilePath, name: str) -> Path:

@@ -136,5 +136,7 @@ def _normal(fit: Fit) -> Sampler:
     floors = {name: part.covariance - part.factor @ part.factor.T for name, part in fit.components.items()}
     if fit.variance_curve is not None:
         factors[RESIDUAL_CURVE], spreads[RESIDUAL_CURVE] = fit.variance_curve.coefficients, fit.variance_curve.spread
+    for key, own in fit._own_parameters.items():
+        factors[key], spreads[key] = np.asarray(own.estimate), own.spread
     size = 32 * sum(np.size(matrix) for matrix in fit.covariances.values())
     return Sampler(draw_normal, (factors, spreads, floors), {"bytes_each": size}, None)

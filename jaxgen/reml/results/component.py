@@ -44,6 +44,13 @@ class Heritability(Estimate):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class OwnParameter(Estimate):
+    """One leaf of a relationship's parameters. `spread` has a last axis as in `Component`."""
+
+    spread: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Component:
     """One term's q x q covariance. Standard errors are NaN for a held term, and for what is on the boundary.
 
@@ -62,7 +69,8 @@ class Component:
         slots: 2 for a direct and a maternal effect, else 1.
         roles: Who each slot is to the individual that was measured; None for a residual.
         basis: For a curve, its functions of the column `age_column`; `ages` are quantiles of the records' ages.
-        parameters: The estimates of a user's `Structure`.
+        parameters: The estimates of a user's `Structure`: a vector, or a dict by name if it started from a pytree.
+        relationship: Name -> estimate, for the parameters of a `Relationship`. Its first term holds them.
     """
 
     kind: str
@@ -88,6 +96,7 @@ class Component:
     ages: np.ndarray | None = None
     parameters: Estimate | None = None
     roles: Roles | None = None
+    relationship: dict[str, OwnParameter] | None = None
 
     @property
     def multiplier(self) -> int:

@@ -10,12 +10,13 @@ from jaxgen.core.types import PyTree
 from jaxgen.inference.delta import propagate, square_directions, standard_error
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
 from jaxgen.reml.covariance.partition import ByTerm, VariancePartition, partition_of_model, typical_ages
-from jaxgen.reml.covariance.structures import FactorAnalytic, HeldCovariance, ZeroPattern
+from jaxgen.reml.covariance.structures import FactorAnalytic, HeldCovariance, UserStructure, ZeroPattern
 from jaxgen.reml.estimation.blocks import CovarianceBlock
 from jaxgen.reml.estimation.estimability import sampling_root
 from jaxgen.reml.estimation.problem import RemlProblem
 from jaxgen.reml.estimation.search import Optimum
 from jaxgen.reml.results.component import ZERO_SHARE, Component, Estimate, VarianceCurve, distinct
+from jaxgen.reml.results.own.parameters import relationship_estimates, structure_estimates, undetermined
 from jaxgen.reml.specification.model import RandomTerm
 
 
@@ -50,13 +51,12 @@ def estimates(problem: RemlProblem, optimum: Optimum) -> Estimates:
     root = sampling_root(np.asarray(optimum.details.information), any(boundary for *_, boundary in shapes))
     parameters, parts = optimum.objective.parameters, {}
     for index, (block, (factor, rank, boundary)) in enumerate(zip(problem.blocks, shapes, strict=True)):
-        own, floor = optimum.point.blocks[index].parameters, 0.0 if index < terms else problem.floors[index - terms]
-        if own is not None:
+        own, floor = None, 0.0 if index < terms else problem.floors[index - terms]
+        if isinstance(block.structure, UserStructure):
             errors = standard_error(root[parameters.slices[index]]) * parameters.parameterisations[index].scale
+            own = structure_estimates(block.structure.packing, optimum.point.blocks[index].parameters, errors)
         spread = np.asarray(optimum.details.factor_slopes[index]) @ root
-        parts[block.name] = _Part(
-            block, factor, spread, floor, rank, boundary, None if own is None else Estimate(own, errors)
-        )
+        parts[block.name] = _Part(block, factor, spread, floor, rank, boundary, own)
     warnings = [warning for part in parts.values() for warning in _warnings(part)]
     if RESIDUAL not in parts:
         parts[RESIDUAL] = _average_of_classes(list(parts.values())[terms:], problem.class_shares)
@@ -65,7 +65,7 @@ def estimates(problem: RemlProblem, optimum: Optimum) -> Estimates:
     directions = {name: square_directions(part.factor, part.spread) for name, part in parts.items()}
     curve = None
     if (ages := model.residual.curve) is not None:
-        own_root = root[parameters.slices[-1].stop :].reshape(len(model.traits), -1, root.shape[1])
+        own_root = root[parameters.curve_slice].reshape(len(model.traits), -1, root.shape[1])
         curve = VarianceCurve(
             basis=ages.basis,
             age_column=ages.column,
@@ -81,6 +81,9 @@ def estimates(problem: RemlProblem, optimum: Optimum) -> Estimates:
         name: _component(part, by_name.get(name), values["components"][name], errors["components"][name])
         for name, part in parts.items()
     }
+    for name, found in relationship_estimates(parameters, optimum.theta, root).items():
+        components[name] = replace(components[name], relationship=found)
+        warnings += undetermined(name, found)
     phenotypic = Estimate(values["phenotypic"], errors["phenotypic"] * (1 if problem.n_parameters else np.nan))
     return Estimates(components, phenotypic, curve, warnings, root)
 

@@ -16,6 +16,7 @@ from jaxgen.reml.results.digest import (
     title_of_tests,
     with_error,
 )
+from jaxgen.reml.results.own.parameters import parameter_table, structure_table
 from jaxgen.reml.results.ratios.tables import ratio_summary, ratio_tables
 from jaxgen.results.base import Block, Json
 
@@ -90,7 +91,8 @@ def tables(fit: "Fit") -> list[str | Block]:
     parts += ratio_tables(fit)
     parameters = fit.parameters
     for name, part in fit.components.items():
-        if len(part.labels) > MOST_PRINTED and (name in parameters or len(part.labels) > MOST_WHOLE):
+        is_factored = bool({"loadings", "specific"} & parameters.get(name, {}).keys())
+        if len(part.labels) > MOST_PRINTED and (is_factored or len(part.labels) > MOST_WHOLE):
             parts += many_coefficients(name, part)
         elif len(part.labels) > 1:
             parts.append(_matrix(name, part))
@@ -98,15 +100,17 @@ def tables(fit: "Fit") -> list[str | Block]:
                 parts.append(_components(name, part))
             if "loadings" in parameters.get(name, ()):
                 parts.append(_own_parameters(name, part, parameters[name]))
-        if part.separated is not None and (shows_components(part) or name in parameters):
+        if part.separated is not None and (shows_components(part) or is_factored):
             parts += [
                 f"In {name}, PC{run[0] + 1} to PC{run[-1] + 1} are not separated: their eigenvalues may be equal. So "
                 "their eigenvectors have no meaning one by one, and their eigenvalues need the bootstrap's limits."
                 for run in tied_runs(part.separated)
             ]
         if part.parameters is not None:
-            frame = pd.DataFrame({"estimate": part.parameters.estimate, "se": part.parameters.se})
-            parts.append(Block(f"{name}: parameters of its structure", frame))
+            parts.append(Block(f"{name}: parameters of its structure", structure_table(part.parameters)))
+        if part.relationship is not None:
+            table = parameter_table(part.relationship)
+            parts.append(Block(f"{name}: parameters of its relationship", table, max_rows=MOST_FIXED_ROWS))
     if len(fit.traits) <= MOST_PRINTED:
         return parts + _fixed_tables(fit)
     return [*parts, *tests_over_traits(fit), "Each trait's own figures are in the JSON, and in the saved fit."]

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from jaxgen.core.errors import InputError
+from jaxgen.reml.covariance.levels import with_varying
+from jaxgen.reml.covariance.own_parameters import flat
 from jaxgen.reml.covariance.structures import Factored
 from jaxgen.reml.estimation.problem import Point, RemlProblem, make_problem
 from jaxgen.reml.specification.build import build_model
@@ -18,15 +18,17 @@ def restore(
 ) -> tuple[RemlProblem, Point]:
     """Return the problem and the estimates as a point of it. The options are those of `make_problem`."""
     for name, part in fit.components.items():
-        if part.parameters is not None and name not in fit.structures and name.split("[")[0] not in fit.structures:
+        is_lost = part.parameters is not None and not {name, name.split("[")[0]} & fit.structures.keys()
+        if is_lost or (part.relationship and not fit._functions):
             raise InputError(
-                f"{name} was fitted with a structure of your own, and a saved fit holds no code. "
+                f"{name} was fitted with a {'structure' if is_lost else 'relationship function'} of your own, and a "
+                "saved fit holds no code. "
                 "Fit it again in Python, and use that result."
             )
     held = {name: part.covariance for name, part in fit.components.items() if part.held}
     noise = fit.monte_carlo
     problem = make_problem(
-        build_model(fit.inputs),
+        with_varying(build_model(fit.inputs), fit._functions),
         engine=engine,
         held=held,
         structures=fit.structures,
@@ -39,6 +41,9 @@ def restore(
     blocks = []
     for block in problem.blocks:
         part = fit.components[block.name]
-        own = Factored(part.factor, None if part.parameters is None else np.asarray(part.parameters.estimate))
+        own = Factored(part.factor, None if part.parameters is None else flat(part.parameters.estimate))
         blocks.append(block.nearest(part.covariance) if part.held else own)
-    return problem, Point(tuple(blocks), None if fit.variance_curve is None else fit.variance_curve.coefficients)
+    owners = (part.relationship for part in fit.components.values() if part.relationship)
+    levels = tuple(flat({name: one.estimate for name, one in own.items()}) for own in owners)
+    curve = None if fit.variance_curve is None else fit.variance_curve.coefficients
+    return problem, Point(tuple(blocks), curve, levels)

@@ -14,13 +14,14 @@ from jaxgen.core.limits import check_memory
 from jaxgen.core.precision import in_float64
 from jaxgen.core.types import PyTree
 from jaxgen.inference.delta import propagate, square_directions
-from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
+from jaxgen.reml.covariance.levels import VaryingMatrix
+from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE, parameter_key
 from jaxgen.reml.covariance.partition import PartitionTerm, VariancePartition, make_partition
 from jaxgen.reml.covariance.structures import Structure
 from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
 from jaxgen.reml.estimation.monte_carlo import MonteCarlo
 from jaxgen.reml.results import predictions, report
-from jaxgen.reml.results.component import Component, Estimate, FixedEffects, Heritability, VarianceCurve
+from jaxgen.reml.results.component import Component, Estimate, FixedEffects, Heritability, OwnParameter, VarianceCurve
 from jaxgen.reml.results.ratios.population import Population
 from jaxgen.reml.results.ratios.shares import Shares
 from jaxgen.reml.results.ratios.upgrade import with_roles
@@ -70,6 +71,7 @@ class Fit(Result):
     structures: dict[str, Structure] = field(default_factory=dict, metadata={"stored": False})
     population: Population | None = None  # None in a fit that the first release saved
     monte_carlo: MonteCarlo | None = None
+    _functions: tuple[VaryingMatrix, ...] = field(default=(), metadata={"stored": False})
 
     def __post_init__(self) -> None:
         for name, value in with_roles(self).items():
@@ -84,17 +86,20 @@ class Fit(Result):
     def covariances(self) -> dict[str, np.ndarray]:
         """Term -> matrix: the argument of the functions that `delta`, profiles and the bootstrap take.
 
-        With `residual(basis=...)`, "residual.curve" holds the coefficients of the log variance.
+        With `residual(basis=...)`, "residual.curve" holds the coefficients of the log variance. Each parameter of a
+        `Relationship` stands after its term, as in "genetic(line).bandwidth".
         """
         named = {name: component.covariance for name, component in self.components.items()}
+        named |= {key: np.asarray(own.estimate) for key, own in self._own_parameters.items()}
         return named if self.variance_curve is None else named | {RESIDUAL_CURVE: self.variance_curve.coefficients}
 
     @property
     def parameters(self) -> dict[str, dict[str, Estimate]]:
-        """Term -> its `loadings` (q, rank) and `specific` variances (q,), for each term that has them."""
+        """Term -> its `loadings` (q, rank) and `specific` variances (q,), and the parameters of its `Relationship`."""
         classes = any(name.startswith(f"{RESIDUAL}[") for name in self.components)
         found = {
             name: {key: own for key in ("loadings", "specific") if (own := getattr(part, key)) is not None}
+            | dict(part.relationship or {})
             for name, part in self.components.items()
             if not (classes and name == RESIDUAL)
         }
@@ -181,6 +186,14 @@ class Fit(Result):
         parts = self.components
         return sorted(terms, key=lambda name: (not parts[name].multiplier, parts[name].kind != "genetic"))
 
+    @property
+    def _own_parameters(self) -> dict[str, OwnParameter]:
+        """The parameters of relationships, by their keys in `covariances`."""
+        terms = self.components.items()
+        return {
+            parameter_key(term, name): own for term, part in terms for name, own in (part.relationship or {}).items()
+        }
+
     @cached_property
     def _shares(self) -> Shares:
         return Shares(self.traits, self.components, self.variance_curve, self.population)
@@ -190,6 +203,7 @@ class Fit(Result):
         size = sum(len(part.labels) ** 2 * part.spread.shape[-1] for part in self.components.values())
         check_memory(24 * size, "the sampling error of every covariance", "Fit fewer traits.")
         named = {name: square_directions(part.factor, part.spread) for name, part in self.components.items()}
+        named |= {key: own.spread for key, own in self._own_parameters.items()}
         return named if self.variance_curve is None else named | {RESIDUAL_CURVE: self.variance_curve.spread}
 
     def _partition(self) -> VariancePartition:

@@ -75,7 +75,7 @@ def _random_term(
 ) -> tuple[RandomTerm, np.ndarray | None]:
     labels = coefficient_labels(spec, formula.traits)
     shape = _checked_shape(spec.shape, len(labels), spec.name)
-    relationship = shares = None
+    relationship = shares = source = None
     if spec.kind == "iid":
         ids, codes = records.levels(*spec.columns)
         codes = np.where(acting_rows(records, spec, formula.traits), codes, -1)
@@ -86,6 +86,7 @@ def _random_term(
     else:
         related = matcher.related(spec, records, prune)
         ids, levels, relationship, shares = related.ids, related.levels, related.relationship, related.shares
+        source = related.source
     term = RandomTerm(
         name=spec.name,
         kind=spec.kind,
@@ -96,6 +97,7 @@ def _random_term(
         relationship=relationship,
         curve=records.curve(spec.basis) if spec.basis else None,
         shape=shape,
+        source=source,
     )
     return term, shares
 

@@ -17,6 +17,7 @@ from jaxgen.reml.specification.columns import Factor
 from jaxgen.reml.specification.formula.parsing import Formula
 from jaxgen.reml.specification.formula.terms import RandomSpec
 from jaxgen.reml.specification.inputs import Inputs
+from jaxgen.reml.specification.model import MatrixRows
 from jaxgen.reml.specification.records import Records
 
 
@@ -28,6 +29,7 @@ class Related:
     levels: np.ndarray  # (n, slots)
     relationship: Relationship
     shares: np.ndarray | None = None  # (levels, groups)
+    source: MatrixRows | None = None
 
 
 class Matcher:
@@ -94,7 +96,9 @@ class Matcher:
             self._check_match(source, column, own, "They are taken as unknown, with no effect")
         levels = np.stack([self._place(source, c)[own] for c, own in zip(spec.columns, codes, strict=True)], axis=1)
         kept, relationship = source.among(_occurring(levels) if prune else None)
-        return Related(source.ids[kept], ancestry.renumber(len(source.ids), kept)[levels], relationship)
+        is_given = isinstance(relationship, MatrixRelationship) and spec.kind != "dominance"
+        rows = MatrixRows(spec.matrix or None, len(source.ids), kept) if is_given else None
+        return Related(source.ids[kept], ancestry.renumber(len(source.ids), kept)[levels], relationship, source=rows)
 
     def _from_pedigree(self, spec: RandomSpec, pedigree: Pedigree, codes: list[np.ndarray], prune: bool) -> Related:
         genomic = self._inputs.kinship if spec.kind == "genetic" else None

@@ -89,6 +89,15 @@ class Roles:
 
 
 @dataclass(frozen=True, eq=False)
+class MatrixRows:
+    """The matrix that a term's relationship was cut from."""
+
+    name: str | None  # None for the kinship
+    size: int
+    rows: np.ndarray  # (levels,)
+
+
+@dataclass(frozen=True, eq=False)
 class RandomTerm:
     """Each level has one effect per coefficient. Coefficients run by slot, then trait, then basis function.
 
@@ -106,6 +115,7 @@ class RandomTerm:
     shape: Shape
     groups: Groups | None = None
     roles: Roles = Roles((OTHER,))
+    source: MatrixRows | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgen.core.shapes import pytree
+from jaxgen.core.shapes import pytree, whole
 from jaxgen.numerics import small
 from jaxgen.numerics.sparse.sweep import add_at, take
 from jaxgen.relatives.scores.priors import Pivots, tile_times
@@ -67,8 +67,8 @@ class FixedRows:
 @pytree
 class Absorbed:
     rows: FixedRows
-    unused_levels: Array  # (levels, k), 1 for an equation that nothing touches
-    unused: Array  # (width * k,) the same, of the border
+    unused_levels: Array = whole()  # (levels, k), 1 for an equation that nothing touches
+    unused: Array = whole()  # (width * k,) the same, of the border
 
     def nothing(self, columns: int) -> Fixed:
         return Fixed(jnp.zeros((*self.unused_levels.shape, columns)), jnp.zeros((len(self.unused), columns)))

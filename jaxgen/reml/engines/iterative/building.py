@@ -19,7 +19,7 @@ from jaxgen.relatives.scores.priors import Independent
 from jaxgen.reml.engines.border import Border, dense_columns
 from jaxgen.reml.engines.design import Design, Effect, make_residual, row_weights
 from jaxgen.reml.engines.iterative.absorbed import Absorbed, FixedRows
-from jaxgen.reml.engines.iterative.engine import AXIS, Iterative
+from jaxgen.reml.engines.iterative.engine import AXIS, MOST_PROBES, Iterative
 from jaxgen.reml.engines.iterative.system import Term
 from jaxgen.reml.specification.model import Model, RandomTerm
 
@@ -64,6 +64,13 @@ def checked_sampling(seed: int, error: float) -> Sampling:
     if isinstance(error, bool) or not isinstance(error, numbers.Real) or not 0 < float(error) <= 1:
         raise InputError(f"--monte-carlo-error is a share of a standard error, above 0 and at most 1, not {error!r}.")
     return Sampling(int(seed), float(error), spread=True)
+
+
+def fixed_sampling(seed: int, error: float) -> Sampling:
+    """Return the sampling of a job that adds no probes later. One probe of the records errs by a standard error."""
+    error = checked_sampling(seed, error).error
+    probes = int(np.clip(round(RECORD_PROBES * (0.1 / error) ** 2), LEAST_PROBES, MOST_PROBES))
+    return replace(AMPLE_SAMPLING, seed=int(seed), probes=probes)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """REML from products with the equations. The determinant and its gradient are simulated; all else is exact."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxgen.core.shapes import pytree, static
 from jaxgen.core.types import AnyArray, PyTree
-from jaxgen.numerics.iterative.conjugate_gradients import dots
+from jaxgen.numerics.iterative.conjugate_gradients import Vectors, dots
 from jaxgen.numerics.sparse.sweep import NOWHERE, add_at
 from jaxgen.relatives.scores.priors import tile_times
 from jaxgen.reml.covariance.parameters import Covariances
@@ -101,6 +102,28 @@ class Iterative(RecordEngine[State]):
     def envelope(self, covariances: Covariances, y: Array, state: State) -> Array:
         return ravel_pytree(state.gradient)[0] @ ravel_pytree(covariances)[0] + 2 * (state.py * y).sum()
 
+    def own_envelope(self, covariances: Covariances, y: Array, state: State) -> Array:
+        """With M the whole equations, d log|M| is the mean of e' dM e over the prediction errors e of simulations."""
+        system, key = state.system, jax.random.wrap_key_data(self.key)
+        moved, chunks = self.system(covariances), -(-SIMULATED_RECORDS // self.width)
+        colour = jax.vmap(lax.stop_gradient(self.design.residual).colour, (None, -1), -1)
+        tolerance = lax.stop_gradient(self.tolerance)
+
+        def squares(records: Array, on_scores: Vectors | None = None) -> Array:
+            solved = system.solve(records, tolerance, self.most_iterations, on_scores)
+            total = moved.squares(records if on_scores is None else None, solved)
+            return total * jnp.where(solved.solution.converged, 1.0, jnp.nan)
+
+        @jax.checkpoint
+        def simulated(columns: Array) -> Array:
+            noise, scores = probes.record_probes(system, key, columns)
+            return squares(colour(covariances, noise), tuple(map(jnp.negative, system.prior_times(scores))))
+
+        columns = np.arange(chunks * self.width).reshape(chunks, -1)
+        determinants = self.design.residual.whitening(covariances)[1] + moved.prior_logdet
+        determinants += lax.map(simulated, columns).sum() / columns.size
+        return self.constant + determinants + squares(y[..., None])
+
     def noise(self, state: State, slopes: Array) -> Noise:
         return state.noise._replace(gradients=state.noise.gradients @ slopes)
 
@@ -142,6 +165,12 @@ class Iterative(RecordEngine[State]):
         keys = jax.random.split(jax.random.wrap_key_data(self.key), chunks)
         blocks, back = lax.scan(add, jnp.zeros_like(system.at.precision), keys)[0], jnp.argsort(self.order)
         return jnp.where(state.noise.solved, state.py, jnp.nan)[back], blocks[back]
+
+    def border_by_row(self) -> Array:
+        return self.absorbed.rows.border
+
+    def with_border(self, border: Array) -> "Iterative":
+        return replace(self, absorbed=replace(self.absorbed, rows=replace(self.absorbed.rows, border=border)))
 
     def _over_devices(self, work: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         """Every device holds the model, and solves its share of the right-hand sides."""

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxgen.core.shapes import pytree
 from jaxgen.core.types import PyTree
 from jaxgen.numerics import small
-from jaxgen.numerics.iterative.conjugate_gradients import Solution, Vectors, conjugate_gradients
+from jaxgen.numerics.iterative.conjugate_gradients import Solution, Vectors, conjugate_gradients, dots
 from jaxgen.numerics.sparse.sweep import add_at, take
 from jaxgen.relatives.scores.kinds import LevelScores, Scores
 from jaxgen.relatives.scores.priors import Pivots, Prior, tile_times
@@ -91,6 +91,16 @@ class System:
         effects = self.effects(solution.x)
         fixed = self._absorb(records, effects, on_fixed)
         return Solved(solution, effects, fixed, self._rows(records).left(effects) - self.absorbed.rows.spread(fixed))
+
+    def squares(self, records: Array | None, solved: Solved) -> Array:
+        """Return what a solve minimises, at the effects of `solved`, summed over the columns."""
+        x = solved.solution.x
+        errors = self._rows(records).left(self.effects(x)) - self.absorbed.rows.spread(solved.fixed)
+        return dots((errors, *x), (tile_times(self.at.precision, errors), *self.prior_times(x))).sum()
+
+    @property
+    def prior_logdet(self) -> Array | float:
+        return _prior_logdet(self.terms, self.at.loadings)
 
     def effects(self, x: Vectors) -> Vectors:
         return tuple(term.scores.effects(own) for term, own in zip(self.terms, self.by_term(x), strict=True))
@@ -191,12 +201,13 @@ def make_system(
         for prior, information in zip(term.scores.priors, term.scores.information(own), strict=True)
     )
     logdet += elimination.logdet + sum(small.logdet(own.matrix).sum() for own in pivots)
-    logdet += sum(
-        prior.logdet * reach.shape[2]
-        for term, reach in zip(terms, loadings, strict=True)
-        for prior in term.scores.priors
-    )
+    logdet += _prior_logdet(terms, loadings)
     return System(terms, absorbed, Coefficients(precision, loadings, pivots, logdet), elimination, known)
+
+
+def _prior_logdet(terms: Sequence[Term], loadings: Sequence[Array]) -> Array | float:
+    pairs = zip(terms, loadings, strict=True)
+    return sum(prior.logdet * reach.shape[2] for term, reach in pairs for prior in term.scores.priors)
 
 
 def _by_level(term: Term, loadings: Array, w: Array) -> Array:

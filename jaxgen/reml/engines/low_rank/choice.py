@@ -24,10 +24,12 @@ from jaxgen.reml.engines.low_rank.records import CompleteEquations, LowRankEquat
 from jaxgen.reml.engines.low_rank.scores import ScoreEquations
 from jaxgen.reml.engines.low_rank.spectral import LowRankSpectral
 from jaxgen.reml.engines.spectral import make_spectral, why_not_spectral
+from jaxgen.reml.engines.speeds import speeds
 from jaxgen.reml.specification.model import Model, RandomTerm, Shape
 
 EVALUATIONS = 30  # in a typical fit, with the products of its information
 SPARSE_COMPILE_FLOPS = 3e11
+SPARSE_STEPS = 300  # about, of its loops in one evaluation
 CHEAP_BORDER = 1500  # columns
 
 
@@ -62,7 +64,8 @@ def build_low_rank(
         name = "sparse" if blocks[0].specific is None else name
     if name == "auto" and obstacle is None:
         dense = blocks[0].specific is not None or isinstance(model.random[0].relationship, MatrixRelationship)
-        saved = SPARSE_COMPILE_FLOPS + fits * EVALUATIONS * ELEMENTWISE_FLOPS * 200 * n * blocks[0].width ** 2
+        flops = ELEMENTWISE_FLOPS * 200 * n * blocks[0].width ** 2
+        saved = SPARSE_COMPILE_FLOPS + speeds().of_fits(fits, EVALUATIONS, flops, SPARSE_STEPS, 100 * model.y.size)
         name = "spectral" if dense or EIGENVECTOR_FLOPS * n**3 < saved else "sparse"
     if name != "spectral":
         return _sparse(model, blocks, deviations, simulating, predicting)
@@ -156,7 +159,7 @@ def _equations(
     if entries:
         fixed = fixed.reshape(rows, entries, pieces)
         pairs = (
-            _pairs(ordering, fixed[..., None], own[:, None, None], 1.0),
+            _pairs(ordering, fixed[..., None], own[:, None, None], 2),
             _pairs(ordering, fixed[:, :, None], fixed[:, None]),
         )
         large = LargeFactors(np.maximum(fixed, 0).astype(np.int32), padded(layout.fixed_rows, rows), *pairs, tile)  # type: ignore[arg-type]
@@ -185,8 +188,9 @@ def _equations(
     return ScoreEquations(ordering.plan(), *arrays, large, tile)  # type: ignore[call-arg, misc]
 
 
-def _pairs(ordering: Ordering, first: np.ndarray, second: np.ndarray, share: float = 0.5) -> TilePairs:
-    """Places of -1 are absent. `share` is that of a pair off the diagonal."""
+def _pairs(ordering: Ordering, first: np.ndarray, second: np.ndarray, halves: int = 1) -> TilePairs:
+    """Places of -1 are absent. `halves` is the share of a pair off the diagonal."""
     later, earlier = np.maximum(first, second), np.minimum(first, second)
     slots = np.where(earlier < 0, NOWHERE, ordering.slot(later, np.maximum(earlier, 0))).astype(np.int32)
-    return TilePairs(slots, first < second, np.where(earlier < 0, 0.0, np.where(later == earlier, 1.0, share)))  # type: ignore[arg-type]
+    shares = np.where(earlier < 0, 0, np.where(later == earlier, 2, halves)).astype(np.int8)
+    return TilePairs(slots, first < second, shares)  # type: ignore[arg-type]

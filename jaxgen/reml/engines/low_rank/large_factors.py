@@ -19,13 +19,13 @@ class TilePairs:
 
     slots: Array
     flipped: Array
-    shares: Array  # 0 where a node is absent, and a half where the pair also stands the other way round
+    halves: Array  # 2; but 0 where a node is absent, and 1 where the pair also stands the other way round
 
     def add(self, tiles: Array, values: Array) -> Array:
-        return add_at(tiles, self.slots, self._turned(values) * self.shares[..., None, None])
+        return add_at(tiles, self.slots, self._turned(values) * (0.5 * self.halves.astype(float))[..., None, None])
 
     def read(self, tiles: Array) -> Array:
-        return self._turned(take(tiles, self.slots)) * (self.shares > 0)[..., None, None]
+        return self._turned(take(tiles, self.slots)) * (self.halves > 0)[..., None, None]
 
     def _turned(self, values: Array) -> Array:
         return jnp.where(self.flipped[..., None, None], values.mT, values)

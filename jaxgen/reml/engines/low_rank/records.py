@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import sequential_vmap
 
-from jaxgen.core.shapes import pytree, static
+from jaxgen.core.shapes import pytree, static, whole
 from jaxgen.core.types import AnyArray, Leaf
 from jaxgen.numerics import small
+from jaxgen.numerics.batching import library_call
 from jaxgen.reml.engines.base import pad_rows
 from jaxgen.reml.engines.design import Effect
 from jaxgen.reml.engines.low_rank.base import LowRankEngine, Solved, outside_of_leverage, weighted_squares
@@ -24,7 +24,7 @@ class LowRankEquations(LowRankEngine):
     equations: ScoreEquations
     effects: tuple[Effect, ...]
     weights: Leaf  # (n, k); 0 where missing
-    freedom: Leaf  # (k,) each trait's records, less its fixed effects
+    freedom: Leaf = whole()  # (k,) each trait's records, less its fixed effects
     deviations: Leaf  # (k,)
     constant: Leaf
     widths: tuple[int, ...] = static()  # the scores of each effect
@@ -41,6 +41,9 @@ class LowRankEquations(LowRankEngine):
 
     def envelope(self, table: Array, y: Array, state: Solved) -> Array:
         return self.equations.envelope(table[:, :-1], table[:, -1], y, state.rest)
+
+    def own_envelope(self, table: Array, y: Array, state: Solved) -> Array:
+        return self.constant + self.equations.own_envelope(table[:, :-1], table[:, -1], y, state.rest)
 
     def project(self, table: Array, state: Solved, columns: Array) -> Array:
         return self.equations.project(table[:, :-1], table[:, -1], state.rest, columns)
@@ -108,6 +111,11 @@ class CompleteEquations(LowRankEquations):
         errors = scaled - self._without_fixed(state.features) @ loadings.T
         return inside + (errors**2).sum() - ((errors @ axes) ** 2).sum() + self.freedom @ jnp.log(table[:, -1])
 
+    def own_envelope(self, table: Array, y: Array, state: Solved) -> Array:
+        (loadings, scaled), (found, axes) = self._whitened(table, y), state.rest
+        inside = self.equations.own_envelope(axes.T @ loadings, jnp.ones(self.n_features), scaled @ axes, found)
+        return self.constant + inside
+
     def project(self, table: Array, state: Solved, columns: Array) -> Array:
         (loadings, scaled), (found, axes) = self._whitened(table, columns), state.rest
         inside = self.equations.project(axes.T @ loadings, jnp.ones(self.n_features), found, scaled @ axes)
@@ -127,9 +135,9 @@ class CompleteEquations(LowRankEquations):
 
 
 @jax.custom_jvp
-@sequential_vmap
+@library_call
 def _orthonormal(columns: Array) -> Array:
-    """Householder's QR has all its columns even where the loadings lack some. A batch is taken one at a time."""
+    """Householder's QR has all its columns even where the loadings lack some."""
     return jnp.linalg.qr(columns)[0]
 
 

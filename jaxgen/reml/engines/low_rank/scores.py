@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgen.core.shapes import pytree, static
+from jaxgen.core.shapes import pytree, static, whole
 from jaxgen.numerics import dense, small
 from jaxgen.numerics.sparse import factor as sparse
 from jaxgen.numerics.sparse.plan import Plan
@@ -48,40 +48,28 @@ class ScoreEquations:
     pairs: TilePairs  # (n, nodes, nodes)
     transfer: Array  # (n, nodes * tile, features): a record's features from its scores
     prior: Prior
-    ridge: Array  # (places, tile)
+    ridge: Array = whole()  # (places, tile)
     weights: Array  # (n, k); 0 where missing
     border: Array  # (n, width, k)
-    unused: Array  # (c,)
+    unused: Array = whole()  # (c,)
     large: LargeFactors | None
     tile: int = static()
 
     def factorise(self, loadings: Array, variances: Array, y: Array) -> Posterior:
-        weights, (n, width, k) = self.weights / variances, self.border.shape
-        rows, weighted = self.transfer @ loadings.T, weights[:, None] * self.border
-        factor = sparse.factorise(self.plan, self._tiles(loadings, weights, rows))
-
-        parts = (rows[:, :, None] * weighted[:, None]).reshape(n, -1, width * k)
-        own = small.times(self.transfer, ((weights * y) @ loadings)[..., None], unroll=MOST_UNROLLED)
-        rhs = self._collect(jnp.concatenate([parts, own], axis=-1))
-        if self.large is not None:
-            rhs = self.large.collect_border(rhs, weighted)
-            rhs = rhs.at[..., -1:].set(self.large.collect(rhs[..., -1:], (weights * y)[..., None]))
+        tiles, rhs, within = self._assembled(loadings, variances, y)
+        factor, weighted = sparse.factorise(self.plan, tiles), (self.weights / variances)[:, None] * self.border
         z = sparse.whiten(self.plan, factor, rhs)
-        gram, solved = (flat := z.reshape(-1, width * k + 1)).T @ flat, sparse.finish_solve(self.plan, factor, z)
-        within = (weighted[:, :, None] * self.border[:, None]).sum(0)  # (width, width, k)
-        corner = (within[:, None] * jnp.eye(k)[:, None, :]).reshape(width * k, -1) + jnp.diag(self.unused)
-        corner = dense.cholesky(corner - gram[:-1, :-1])
+        gram, solved = (flat := z.reshape(-1, z.shape[-1])).T @ flat, sparse.finish_solve(self.plan, factor, z)
+        corner = dense.cholesky(self._corner(within) - gram[:-1, :-1])
         covariance, regression = dense.inverse(corner), solved[..., :-1]
         border = covariance @ ((weighted * y[:, None]).sum(0).ravel() - gram[:-1, -1])
         solution = solved[..., -1] - regression @ border
 
         features, fixed = (part[..., 0] for part in self._fitted(solution[..., None], border[:, None]))
-        # As a sum of squares, y'Py keeps its digits when a specific variance is nearly zero.
-        quadratic = (weights * (y - fixed - features @ loadings.T) ** 2).sum() + self.prior.quadratic(solution)
         logdets = (self.weights > 0).sum(0) @ jnp.log(variances) + factor.logdet + dense.logdet(corner)
         selected = sparse.selected_inverse(self.plan, factor)
         spreads: tuple[Array, Array, Array] = self._spreads(selected, regression, covariance, within * variances)
-        value = logdets + quadratic + (self.ridge * solution**2).sum()
+        value = logdets + self._quadratic(variances, y - fixed - features @ loadings.T, solution)
         return Posterior(value, fixed, features, *spreads, factor, selected, regression, covariance, border, solution)
 
     def envelope(self, loadings: Array, variances: Array, y: Array, found: Posterior) -> Array:
@@ -89,6 +77,16 @@ class ScoreEquations:
         squares = (self.weights * (y - found.fixed - found.features @ loadings.T) ** 2).sum(0) + found.fixed_spread
         squares += (loadings * (2 * found.shared_spread + (found.feature_spread * loadings[:, None]).sum(-1))).sum(1)
         return (self.weights > 0).sum(0) @ jnp.log(variances) + (squares / variances).sum()
+
+    def own_envelope(self, loadings: Array, variances: Array, y: Array, found: Posterior) -> Array:
+        """The trace of the whole equations times their inverse, border and all, and y'Py at its minimum."""
+        tiles, rhs, within = self._assembled(loadings, variances, y)
+        carried = found.regression @ found.border_covariance
+        inverse = found.selected + sparse.outer(self.plan, carried, found.regression)
+        trace = sparse.inner(self.plan, inverse, tiles) - 2 * (carried * rhs[..., :-1]).sum()
+        trace += (found.border_covariance * self._corner(within)).sum()
+        features, fixed = (part[..., 0] for part in self._fitted(found.solution[..., None], found.border[:, None]))
+        return trace + self._quadratic(variances, y - fixed - features @ loadings.T, found.solution)
 
     def project(self, loadings: Array, variances: Array, found: Posterior, columns: Array) -> Array:
         """Return P times each of `columns` (c, n, k)."""
@@ -110,10 +108,29 @@ class ScoreEquations:
         solved = sparse.finish_solve(self.plan, found.factor, sparse.whiten(self.plan, found.factor, rhs))
         return solved - found.regression @ border, border
 
+    def _assembled(self, loadings: Array, variances: Array, y: Array) -> tuple[Array, Array, Array]:
+        """Return C, its right-hand sides for the border and y, and X'R^-1 X within each trait (width, width, k)."""
+        weights, (n, width, k) = self.weights / variances, self.border.shape
+        rows, weighted = self.transfer @ loadings.T, weights[:, None] * self.border
+        parts = (rows[:, :, None] * weighted[:, None]).reshape(n, -1, width * k)
+        own = small.times(self.transfer, ((weights * y) @ loadings)[..., None], unroll=MOST_UNROLLED)
+        rhs = self._collect(jnp.concatenate([parts, own], axis=-1))
+        if self.large is not None:
+            rhs = self.large.collect_border(rhs, weighted)
+            rhs = rhs.at[..., -1:].set(self.large.collect(rhs[..., -1:], (weights * y)[..., None]))
+        return self._tiles(loadings, weights, rows), rhs, (weighted[:, :, None] * self.border[:, None]).sum(0)
+
+    def _corner(self, within: Array) -> Array:
+        width, _, k = within.shape
+        return (within[:, None] * jnp.eye(k)[:, None, :]).reshape(width * k, -1) + jnp.diag(self.unused)
+
+    def _quadratic(self, variances: Array, errors: Array, solution: Array) -> Array:
+        """As a sum of squares, y'Py keeps its digits when a specific variance is nearly zero."""
+        of_scores = self.prior.quadratic(solution) + (self.ridge * solution**2).sum()
+        return (self.weights / variances * errors**2).sum() + of_scores
+
     def _tiles(self, loadings: Array, weights: Array, rows: Array) -> Array:
-        (n, nodes), eye = self.nodes.shape, np.eye(self.tile)
-        tiles = jnp.pad(self.ridge[:, :, None] * eye, ((0, self.plan.slots - self.plan.places), (0, 0), (0, 0)))
-        tiles = add_at(tiles, self.prior.slots, self.prior.values[:, None, None] * eye)
+        (n, nodes), tiles = self.nodes.shape, self.prior.tiles(self.plan, self.ridge)
         own = self.transfer @ weighted_squares(weights, loadings) @ self.transfer.mT
         tiles = self.pairs.add(tiles, own.reshape(n, nodes, self.tile, nodes, self.tile).transpose(0, 1, 3, 2, 4))
         return tiles if self.large is None else self.large.add(tiles, weights, rows)

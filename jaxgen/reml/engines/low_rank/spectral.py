@@ -47,7 +47,7 @@ class LowRankSpectral(LowRankEngine):
         return replace(self, axes=self.axes.without_records())
 
     def factorise(self, table: Array, y: Array) -> Solved:
-        (loadings, _), live, roots = self.split(table), self.axes.live, jnp.sqrt(self._scales())
+        (loadings, _), live, roots = self.split(table), self.axes.live, jnp.sqrt(self._scales() + 1e-200)
         weights, both = self._weights(table), roots[:, :, None] * roots[:, None, :]
         white = small.inverse_cholesky(weighted_squares(weights, loadings) * both + np.eye(self.n_features))
         scores = small.times(white.mT, small.times(white, ((weights * y) @ loadings * roots)[..., None]))[..., 0]
@@ -62,6 +62,15 @@ class LowRankSpectral(LowRankEngine):
         spread = (weighted_squares(weights, loadings) * state.rest.covariance).sum((1, 2))
         squares = (weights * (y - state.features @ loadings.T) ** 2).sum(1)
         return (squares + spread - jnp.log(weights).sum(1)) @ live
+
+    def own_envelope(self, table: Array, y: Array, state: Solved) -> Array:
+        """The scales reach V as L S L'. Through their roots, as in `factorise`, a zero would lose its digits."""
+        loadings, (weights, covariance) = self.split(table)[0], state.rest
+        known = weighted_squares(weights, loadings)
+        on_scales = small.diagonal(known - known @ covariance @ known) - (state.py @ loadings) ** 2
+        on_variances = weights * (1 - weights * (covariance.reshape(len(y), -1) @ pair_products(loadings).T))
+        through = (on_scales * self._scales()).sum(1) + ((on_variances - state.py**2) * self._variances(table)).sum(1)
+        return self.constant + through @ self.axes.live
 
     def project(self, table: Array, state: Solved, columns: Array) -> Array:
         (loadings, _), (weights, covariance) = self.split(table), state.rest

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxgen.core.checks import check_choice
+from jaxgen.reml.covariance.levels import varying_terms
 from jaxgen.reml.covariance.loadings import LoadingBlock, factor_analysis, table_units
 from jaxgen.reml.covariance.parameters import RESIDUAL
 from jaxgen.reml.covariance.structures import FactorAnalytic
@@ -90,6 +91,8 @@ def why_not_low_rank(model: Model) -> str | None:
     residual = model.residual
     if len(model.traits) < LEAST_TRAITS:
         return "there are few traits"
+    if varying_terms(model):
+        return "a relationship has parameters"
     if residual.shape.rank is None and not residual.shape.diagonal:
         return "the residual is unstructured"
     if residual.class_names or residual.curve is not None:

@@ -33,13 +33,13 @@ class TableRefitter:
         roots, value = self.search(y, TOLERANCE)
         return jnp.asarray(with_variances(roots, self.engine.n_features)), value
 
-    def search(self, y: Array, tolerance: float) -> tuple[Array, Array]:
+    def search(self, y: Array, tolerance: float, most: int = MOST_EVALUATIONS) -> tuple[Array, Array]:
         """The same, with roots in place of variances."""
 
         def deviance(coordinates: Array) -> Array:
             return self.engine.deviance(self.scaling.table(self.origin, coordinates), y)
 
-        found = lbfgs.minimise(jax.value_and_grad(deviance), np.zeros(self.scaling.size), tolerance, MOST_EVALUATIONS)
+        found = lbfgs.minimise(jax.value_and_grad(deviance), np.zeros(self.scaling.size), tolerance, most)
         failed = jnp.where(found.status == newton.CONVERGED, 0.0, jnp.nan)
         return self.scaling.moved(self.origin, found.theta) + failed, found.value + failed
 
@@ -59,7 +59,7 @@ def make_refitter(problem: LowRankProblem, table: np.ndarray) -> TableRefitter:
 
 def runner_options(problem: LowRankProblem) -> dict[str, Any]:
     """One refit is already a run of large matrix products, so a CPU gains nothing from a batch."""
-    return {"bytes_each": problem.prepared.peak_bytes, "batch": 1 if jax.default_backend() == "cpu" else None}
+    return {"bytes_each": problem.prepared.peak_bytes, "batch": 1}
 
 
 @host_jit
