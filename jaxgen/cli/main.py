@@ -1,5 +1,6 @@
 """The `jaxgen` command: finds a subcommand, runs it, and turns what goes wrong into a message and an exit status."""
 
+import atexit
 import contextlib
 import gc
 import os
@@ -101,9 +102,22 @@ def _plain_warnings() -> Iterator[None]:
         yield
 
 
+def _collect_seldom() -> None:
+    """Importing and tracing make many objects and little garbage. A small fit ends before the first collection."""
+
+    def after_the_first(phase: str, _: object) -> None:
+        gc.set_threshold(100_000, 20, 100)
+
+    gc.set_threshold(1_000_000, 20, 100)
+    gc.callbacks.append(after_the_first)
+
+
 def main() -> NoReturn:
     """Run the program."""
-    gc.set_threshold(100_000, 20, 100)  # Importing and tracing make many objects and little garbage.
+    _collect_seldom()
+    finished: list[int] = []
+    # The first to be registered runs last. What would follow is only the freeing of every object, one by one.
+    atexit.register(lambda: os._exit(finished[0]) if finished else None)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
@@ -130,5 +144,6 @@ def main() -> NoReturn:
         os._exit(status or OUTPUT_CLOSED)
     if stopping.received:
         os._exit(status)  # An ordinary exit would wait for the computation under way.
-    gc.freeze()  # Spares the last collection of everything that JAX made.
+    gc.freeze()  # Spares a collection of everything that JAX made.
+    finished.append(status)
     sys.exit(status)

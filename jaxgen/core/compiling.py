@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import jax
+import numpy as np
 
 from jaxgen.core import platforms
 from jaxgen.core.traces import kept
@@ -39,6 +40,14 @@ def long_jit(function: Callable[..., T]) -> Callable[..., T]:
 def lanes_jit(function: Callable[..., T]) -> Callable[..., T]:
     """For a program that works on `lanes`. It must see to keeping its own trace."""
     return _with_options(function, _WIDER)
+
+
+def fetched(results: T) -> T:
+    """Wait for results in a way that hears Ctrl-C, and return NumPy's. On a CPU, `device_get` takes longer."""
+    leaves, tree = jax.tree.flatten(results)
+    for leaf in leaves[:1]:
+        leaf.block_until_ready()
+    return jax.tree.unflatten(tree, map(np.asarray, leaves)) if platforms.on_cpu() else jax.device_get(results)
 
 
 def _with_options(function: Callable[..., T], options: Mapping[str, int | str]) -> Callable[..., T]:

@@ -1,11 +1,13 @@
 """From a formula and tables to a `Fit`, or to the likelihood as a function."""
 
+from __future__ import annotations
+
 import os
 import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,9 +22,6 @@ from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.relatives.groups import GroupNames
 from jaxgen.relatives.matrices import BLEND
 from jaxgen.relatives.read.beside import files_read
-from jaxgen.relatives.read.kinship.files import MatrixSource
-from jaxgen.relatives.read.kinship.id_files import IdSource
-from jaxgen.relatives.read.markers.files import MarkerSource
 from jaxgen.reml.covariance.levels import Relationship, with_varying
 from jaxgen.reml.covariance.structures import Structure
 from jaxgen.reml.engines.iterative.building import checked_sampling, fixed_sampling
@@ -30,7 +29,6 @@ from jaxgen.reml.estimation import starts as starting
 from jaxgen.reml.estimation.blocks import block_names
 from jaxgen.reml.estimation.likelihood import Likelihood, likelihood_at
 from jaxgen.reml.estimation.low_rank import starts as table_starts
-from jaxgen.reml.estimation.low_rank.likelihood import table_likelihood
 from jaxgen.reml.estimation.low_rank.problem import LowRankProblem, make_low_rank_problem
 from jaxgen.reml.estimation.penalty import penalty_strength
 from jaxgen.reml.estimation.problem import LEAST_COLUMN, make_problem
@@ -43,6 +41,11 @@ from jaxgen.reml.specification.covariances import CovarianceSource, read_covaria
 from jaxgen.reml.specification.inputs import Inputs, read_inputs
 from jaxgen.reml.specification.model import Model
 from jaxgen.results.archive import load
+
+if TYPE_CHECKING:  # These readers are imported only for a fit that uses them.
+    from jaxgen.relatives.read.kinship.files import MatrixSource
+    from jaxgen.relatives.read.kinship.id_files import IdSource
+    from jaxgen.relatives.read.markers.files import MarkerSource
 
 
 @warns_of_unread_files
@@ -180,6 +183,8 @@ def likelihood(
     model = _read(formula, data, read, relatives)[1]
     held, first = (given_covariances(source, model, read) for source in (covariances, start))
     if not (structures or strength) and (many := make_low_rank_problem(model, engine, held)):
+        from jaxgen.reml.estimation.low_rank.likelihood import table_likelihood
+
         given = table_starts.from_covariances(many, first) if first else None
         found = table_likelihood(many, next(table_starts.starts(many, given)).table)
     else:

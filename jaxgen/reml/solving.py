@@ -26,12 +26,7 @@ from jaxgen.reml.estimation.search import MAX_EVALUATIONS, Optimum, best_optimum
 from jaxgen.reml.estimation.starts import Enough, Start
 from jaxgen.reml.results.estimates import estimates, on_boundary
 from jaxgen.reml.results.fixed_effects import fixed_effects
-from jaxgen.reml.results.iterative.fixed_effects import fixed_effects as iterative_fixed_effects, unsolved_effects
 from jaxgen.reml.results.iterative.solves import UNSOLVED_ADVICE, Unsolved
-from jaxgen.reml.results.low_rank.component import components_of
-from jaxgen.reml.results.low_rank.estimates import loading_estimates
-from jaxgen.reml.results.low_rank.fixed_effects import fixed_effects as table_fixed_effects
-from jaxgen.reml.results.low_rank.result import LowRankFit
 from jaxgen.reml.results.own.matrices import at_estimates
 from jaxgen.reml.results.ratios.population import describe_population
 from jaxgen.reml.results.ratios.shares import Shares, heritability_warnings
@@ -145,11 +140,19 @@ def search_from(
 def _results(
     inputs: Inputs, problem: Problem, best: Any, bar: Bar
 ) -> tuple[type[Fit], dict[str, Any], list[str], list[str]]:
-    """Return the class of the result, the fields that depend on the route, and further notes and warnings."""
+    """Return the class of the result, the fields that depend on the route, and further notes and warnings.
+
+    What only one route needs is imported here, which a small fit gains by.
+    """
     population = describe_population(problem.model, inputs.parsed)
     kind: type[Fit]
     own: dict[str, Any] = {"population": population}
     if isinstance(problem, LowRankProblem):
+        from jaxgen.reml.results.low_rank.component import components_of
+        from jaxgen.reml.results.low_rank.estimates import loading_estimates
+        from jaxgen.reml.results.low_rank.fixed_effects import fixed_effects as table_fixed_effects
+        from jaxgen.reml.results.low_rank.result import LowRankFit
+
         whole, notes, warnings = loading_estimates(best, lambda: bar.advance(0, "standard errors"))
         shares = Shares(problem.model.traits, components_of(whole), None, population)
         heritability, kind = shares.heritability(), LowRankFit
@@ -165,11 +168,14 @@ def _results(
         own["_functions"] = tuple(varying_terms(problem.model))
         if noise is None:
             own["fixed"] = fixed_effects(problem, best, shares.within, found.root)
-        elif best.status == newton.UNSOLVED:
-            own["fixed"] = unsolved_effects(problem)
         else:
-            own["fixed"], notes = iterative_fixed_effects(problem, best, shares.within)
-            notes, warnings = [*problem.prepared.notes, *notes], [*warnings, *noise_warnings(problem, noise)]
+            from jaxgen.reml.results.iterative import fixed_effects as iterative
+
+            if best.status == newton.UNSOLVED:
+                own["fixed"] = iterative.unsolved_effects(problem)
+            else:
+                own["fixed"], notes = iterative.fixed_effects(problem, best, shares.within)
+                notes, warnings = [*problem.prepared.notes, *notes], [*warnings, *noise_warnings(problem, noise)]
     return kind, own, [*notes, *untested(own["fixed"].tests)], [*warnings, *heritability_warnings(heritability)]
 
 

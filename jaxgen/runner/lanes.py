@@ -50,7 +50,7 @@ def run_loop(loop: Loop, shared: PyTree, item: PyTree, lanes: int | None) -> PyT
 
 def _in_lanes(loop: Loop, shared: PyTree, items: PyTree, count: int, lanes: int) -> PyTree:
     """A lane with no item left runs the last one again, and its result is dropped."""
-    fresh = jax.tree.map(jnp.asarray, loop.begin(shared))
+    fresh, items = jax.tree.map(jnp.asarray, (loop.begin(shared), items))
 
     def taken(places: Array) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf.at[places].get(mode="clip"), 0, -1), items)

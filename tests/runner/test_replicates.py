@@ -8,8 +8,10 @@ import pytest
 
 from jaxgen.core import progress
 from jaxgen.core.errors import InputError
+from jaxgen.numerics import dense
 from jaxgen.runner import chunks
 from jaxgen.runner.replicates import run_batched, run_replicates
+from tests.lowering import lowered
 from tests.runner.jobs import walk
 
 
@@ -111,11 +113,11 @@ def test_the_host_holds_little_besides_the_results():
     assert peak < 1.3 * sum(leaf.nbytes for leaf in found.values()) + 2**20
 
 
-def test_a_chunk_lowers_for_cuda():
+def test_a_chunk_for_cuda_loops_over_its_batches_alone():
     layout = chunks.plan_chunks(2**20, 8)
-    program = chunks.chunk_program(scaled, chunks.ChunkPlan(layout.devices[:1], 8, 4))
-    items = {"x": np.zeros((32, 2)), "n": np.zeros(32)}
-    assert jax.export.export(program, platforms=["cuda"])(np.ones(1, np.int32), items, (2.0,)).platforms == ("cuda",)
+    program = chunks.chunk_program(lambda a: dense.cholesky(a), chunks.ChunkPlan(layout.devices[:1], 8, 4))
+    found = lowered(program, np.ones(1, np.int32), np.zeros((32, 5, 5)), ())
+    assert (found.loops, found.batches("potrf")) == (1, {8})
 
 
 def test_a_checkpoint_resumes_and_extends(tmp_path, started):

@@ -59,7 +59,7 @@ class Prior:
 
     def quadratic(self, scores: Array) -> Array:
         pairs = (take(scores, self.rows) * take(scores, self.columns)).sum(-1)
-        return (jnp.where(self.rows == self.columns, 1, 2) * self.values * pairs).sum()
+        return (jnp.where(self.rows == self.columns, 1, 2) * self.values) @ pairs
 
 
 @pytree

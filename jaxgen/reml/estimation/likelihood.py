@@ -15,8 +15,8 @@ from jaxgen.core.limits import check_limit
 from jaxgen.core.precision import require_float64
 from jaxgen.core.shapes import pytree, static, with_whole_numbers
 from jaxgen.core.types import Leaf, PyTree
-from jaxgen.numerics.envelope import moving, replaced
 from jaxgen.numerics.optimise.implicit import optimum_tangent
+from jaxgen.numerics.tangents import moving, replaced
 from jaxgen.reml.engines.base import Likelihoods
 from jaxgen.reml.estimation.given import Given, as_matrix, checked, is_same, is_traced, shaped
 from jaxgen.reml.estimation.other_data import DataPlaces, data_places

@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, TypeVar
 
-import jax
 import numpy as np
 
-from jaxgen.core.compiling import host_jit, long_jit, quick_jit
+from jaxgen.core.compiling import fetched, host_jit, long_jit, quick_jit
 from jaxgen.core.errors import InputError
 from jaxgen.core.types import Leaf
 from jaxgen.numerics.optimise import newton
@@ -92,7 +91,7 @@ def default_tolerance(problem: RemlProblem) -> float:
 def evaluate_at(problem: RemlProblem, objective: Objective, theta: np.ndarray, y: Leaf | None = None) -> Optimum:
     program = _evaluate_long if getattr(objective.engine, "is_costly", False) else evaluate
     found = program(objective, theta, problem.y if y is None else y, problem.signs)
-    terms, details = jax.device_get(jax.block_until_ready(found))  # That wait hears Ctrl-C.
+    terms, details = fetched(found)
     return Optimum(objective, theta, terms, details, problem.point(objective, theta, details.factors, details.curve))
 
 
@@ -124,7 +123,7 @@ def maximise(
             tried = evaluate_at(problem, objective, np.asarray(search.trial))
             turning = problem.signs and search.best.evaluations >= PLAIN_STEPS
             terms = _without_concavity(tried.terms) if turning else tried.terms
-            search = jax.device_get(advance(search, terms, free, tolerance, limit, 1.0, noise))
+            search = fetched(advance(search, terms, free, tolerance, limit, 1.0, noise))
             best = tried if best is None or search.rejections == 0 else best
             iterations, evaluations = before + int(search.best.iterations), evaluations + 1
             status = int(search.best.status)

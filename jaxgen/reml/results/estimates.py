@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
-from jaxgen.core.compiling import quick_jit
+from jaxgen.core.compiling import fetched, quick_jit
 from jaxgen.core.types import PyTree
 from jaxgen.inference.delta import propagate, square_directions, standard_error
 from jaxgen.reml.covariance.parameters import RESIDUAL, RESIDUAL_CURVE
@@ -74,7 +73,7 @@ def estimates(problem: RemlProblem, optimum: Optimum) -> Estimates:
             spread=np.einsum("tjp,jb->tbp", own_root, parameters.curve_frame),
         )
         named[RESIDUAL_CURVE], directions[RESIDUAL_CURVE] = curve.coefficients, curve.spread
-    values, errors = jax.device_get(_reported_quantities(partition_of_model(model), named, directions))
+    values, errors = fetched(_reported_quantities(partition_of_model(model), named, directions))
 
     by_name = {term.name: term for term in model.random}
     components = {

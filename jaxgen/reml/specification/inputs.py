@@ -1,9 +1,13 @@
 """All that a model is built from, read and checked once. A saved fit keeps it, to build its model again."""
 
+from __future__ import annotations
+
 import copy
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,22 +15,23 @@ from jaxgen.core.errors import InputError
 from jaxgen.core.messages import listed, quoted
 from jaxgen.io.options import options_for
 from jaxgen.io.tables import ReadOptions, Source, Table, read_table
-from jaxgen.relatives.given_matrices import check_kinship_arguments, read_relationship
 from jaxgen.relatives.groups import GroupNames
 from jaxgen.relatives.ids import IdIndex, all_zeros
 from jaxgen.relatives.matrices import BLEND, LabelledMatrix, additive_from_markers, check_blend, marker_relationship
 from jaxgen.relatives.pedigree import Pedigree, read_pedigree
 from jaxgen.relatives.read.beside import is_file
 from jaxgen.relatives.read.headers import header_role
-from jaxgen.relatives.read.kinship.files import MatrixSource
-from jaxgen.relatives.read.kinship.id_files import IdSource
-from jaxgen.relatives.read.markers.files import MarkerSource, read_markers
 from jaxgen.reml.specification.columns import Factor, bare_columns, read_columns
 from jaxgen.reml.specification.formula.arithmetic import columns_in
 from jaxgen.reml.specification.formula.parsing import Formula, parse_formula
 from jaxgen.reml.specification.formula.patterns import has_patterns, match_columns
 from jaxgen.reml.specification.record_ids import match_ids
 from jaxgen.reml.specification.record_parents import parents_to_look_up
+
+if TYPE_CHECKING:  # These readers are imported only for a fit that uses them.
+    from jaxgen.relatives.read.kinship.files import MatrixSource
+    from jaxgen.relatives.read.kinship.id_files import IdSource
+    from jaxgen.relatives.read.markers.files import MarkerSource
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,11 +51,11 @@ class Inputs:
     warnings: tuple[str, ...] = ()
     matched: dict[str, tuple[str, ...]] = field(default_factory=dict)  # each matching() pattern -> its columns
 
-    @property
+    @cached_property
     def parsed(self) -> Formula:
         return parse_formula(self.formula, self.matched)
 
-    def with_formula(self, formula: str | Formula, numbers: Mapping[str, np.ndarray] | None = None) -> "Inputs":
+    def with_formula(self, formula: str | Formula, numbers: Mapping[str, np.ndarray] | None = None) -> Inputs:
         """Return the same data for another formula, with any columns of `numbers` added or replaced."""
         parsed, columns = parse_formula(formula, self.matched), {**self.numbers, **(numbers or {})}
         absent = [name for part in parsed.arithmetic() for name in columns_in(part) if name not in columns]
@@ -95,7 +100,12 @@ def read_inputs(
     relationships = _named_matrices(relationships, inverse_relationships, relationship_ids)
     marker_sets = _named_markers(marker_sets, list(relationships))
     coding = (None, None) if marker_sets and markers is None else (ploidy, marker_coding)
-    check_kinship_arguments(kinship, inverse_kinship, kinship_ids, markers, *coding)
+    matrix_arguments = kinship, inverse_kinship, kinship_ids, markers, *coding
+    if relationships or marker_sets or any(argument is not None for argument in matrix_arguments):
+        from jaxgen.relatives.given_matrices import check_kinship_arguments, read_relationship
+        from jaxgen.relatives.read.markers.files import read_markers
+
+        check_kinship_arguments(*matrix_arguments)
     is_inverse, kinship = inverse_kinship is not None, kinship if inverse_kinship is None else inverse_kinship
     _check_terms(parsed, pedigree, kinship, markers, relationships | marker_sets, groups, blend)
     kinds = {spec.kind for spec in parsed.random}

@@ -12,6 +12,7 @@ from jaxgen.alleles.locus import models, search
 from jaxgen.core.errors import InputError
 from jaxgen.numerics.special import log_gamma
 from tests.alleles.cases import SCAN_COUNTS, SCAN_DESIGN, SCAN_TIMES, TIMES, W_A, W_B, C, beta_filter, path
+from tests.lowering import assert_batched_on_a_gpu
 
 START, COUNTS, DEPTHS = np.array([0.2, 0.8]), np.column_stack([C, 300 - C]) * 1.0, np.full(14, 80.0)
 frequency_path = jax.jit(kernels.frequency_path, static_argnames="generations")
@@ -153,5 +154,4 @@ LOWERED = {
 
 @pytest.mark.parametrize("name", LOWERED)
 def test_kernels_lower_for_cuda(name):
-    exported = jax.export.export(jax.jit(jax.vmap(LOWERED[name])), platforms=["cuda"])(np.ones(4))
-    assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+    assert_batched_on_a_gpu(LOWERED[name], np.ones(4))

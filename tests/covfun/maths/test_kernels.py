@@ -1,7 +1,5 @@
 """Every public kernel under jit, grad and vmap at once, and lowered for CUDA."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +11,7 @@ from jaxgen import covfun
 from jaxgen.core.errors import InputError
 from jaxgen.covfun import kernels as k
 from tests.covfun.examples import MOUSE, PHENOTYPIC, WEEKS
+from tests.lowering import assert_batched_on_a_gpu, lowered
 
 G, P = MOUSE / 1000, PHENOTYPIC / 1000
 BASIS = covfun.legendre(3, (2, 4))
@@ -74,11 +73,9 @@ def test_kernel_transforms(name):
     assert abs(slopes[0]) > 1e-3
     assert slopes[0] == pytest.approx((values[1] - values[2]) / 2e-5, rel=1e-4)
     assert jax.eval_shape(lambda: scalar(0.0)).dtype == np.float64  # Plain NumPy arrays work too.
-    # The one library call under the vmap is for eigenvalues: batched on a GPU, and not on a CPU, where it can deadlock.
-    for platform, allowed in {"cuda": ("cusolver_syevd_ffi", "1"), "cpu": ("lapack_dsyevd_ffi", "0")}.items():
-        text = jax.export.export(batched, platforms=[platform])(steps).mlir_module()
-        calls = re.findall(r'custom_call @(\w+).*num_batch_dims = "(\d)"', text)
-        assert calls == [allowed] * text.count("stablehlo.custom_call")
+    # A GPU takes the batch in each library call. A CPU never does, since that can deadlock.
+    assert_batched_on_a_gpu(jax.grad(scalar), steps)
+    assert lowered(batched, steps, platform="cpu").batches("") <= {1}
 
 
 def test_large_matrices_take_the_lapack_route_to_the_same_answers():
@@ -88,8 +85,9 @@ def test_large_matrices_take_the_lapack_route_to_the_same_answers():
     weighted = np.linalg.solve(covariance, design[:, :3]).T
     expected = np.linalg.solve(weighted @ design[:, :3], weighted @ values)
     assert_allclose(jax.jit(k.gls)(design, values, covariance).coefficients, [*expected, 0], atol=1e-12)
-    assert jax.export.export(jax.jit(k.gls), platforms=["cuda"])(design, values, covariance).platforms == ("cuda",)
-    assert jax.export.export(jax.jit(k.grid_eigen), platforms=["cuda"])(covariance, values**2).platforms == ("cuda",)
+    several = np.stack([covariance] * 5)
+    assert assert_batched_on_a_gpu(lambda own: k.gls(design, values, own), several).batches("potrf") == {5}
+    assert assert_batched_on_a_gpu(lambda own: k.grid_eigen(own, values**2), several).batches("syevd") == {5}
 
 
 def test_single_precision_is_refused_by_kernels_and_harmless_in_high_level_calls():

@@ -8,6 +8,7 @@ from jaxgen.core.errors import InputError
 from jaxgen.evolution import kernels as k
 from jaxgen.evolution.read.records import Families
 from tests.evolution.cases import BEETLES, TWO_BY_TWO, arrays, beetle_records, plain_path
+from tests.lowering import assert_batched_on_a_gpu
 
 G, P, FLOURS = arrays(BEETLES)
 DESIGN = k.halfsib_design(10, 2, 2, environments=2, traits=1)
@@ -210,7 +211,7 @@ def test_kernels_under_jit_grad_and_vmap_and_for_cuda(name):
     values, slopes = jax.device_get(batched(steps))
     assert slopes[1] != 0
     assert slopes[1] == pytest.approx((values[2] - values[0]) / (2 * step), rel=1e-5)
-    assert "custom_call @lapack" not in jax.export.export(batched, platforms=["cuda"])(steps).mlir_module()
+    assert_batched_on_a_gpu(jax.grad(lambda t: OF_A_MATRIX[name](G + t * direction).sum()), steps)
 
 
 def test_single_precision_and_unknown_selection_are_refused():

@@ -6,15 +6,10 @@ import numpy as np
 import pytest
 
 from jaxgen import reml
-from jaxgen.reml.columns.batch import fit_column
-from jaxgen.reml.covariance.partition import partition_of_model
-from jaxgen.reml.estimation.objective import Objective
-from jaxgen.reml.estimation.problem import covariances_at, make_problem
-from jaxgen.reml.resampling import refit
 from jaxgen.reml.resampling.bootstrap import bootstrap
 from jaxgen.reml.resampling.samplers import draw_normal, make_sampler
 from jaxgen.reml.specification.build import build_model
-from jaxgen.reml.specification.inputs import read_inputs
+from tests.lowering import assert_batched_on_a_gpu
 from tests.reml.dense import covariance_of_records
 
 MATERNAL = "genetic(animal, dam)"
@@ -67,40 +62,6 @@ def test_refits_equal_single_fits_of_records_with_the_fitted_covariance(herds, e
         assert bootstrap(fit, 8, method="normal").covariances["residual.curve"].std(0)[0, 1] > 0
 
 
-def _lowers_for_cuda(function, *args):
-    flat, tree = jax.tree.flatten(args)
-    kernel = jax.jit(lambda *leaves: jax.tree.leaves(function(*tree.unflatten(leaves))))
-    module = jax.export.export(kernel, platforms=["cuda"])(*flat).mlir_module()
-    return "lapack" not in module and "callback" not in module
-
-
-@pytest.mark.parametrize(
-    ("engine", "formula", "kind"),
-    [
-        ("spectral", "y1 + y2 ~ 1 + iid(herd)", "Spectral"),
-        ("dense", "y1 + y2 ~ 1 + genetic(animal) + iid(animal)", "Marginal"),
-        ("sparse", "y1 + y2 ~ 1 + genetic(animal, rank=1)", "Equations"),
-    ],
-)
-def test_every_kernel_lowers_for_cuda(herds, engine, formula, kind):
-    model = build_model(read_inputs(formula, herds[0].fillna(0.3), pedigree=herds[1]))
-    problem = make_problem(model, engine=engine, simulating=True)
-    points = refit.other_points(problem, 2)
-    refitter, (objective, theta) = refit.make_refitter(problem, points, 1), problem.locate(points[0])
-    assert type(problem.engine).__name__ == kind
-
-    def kernels(objective, theta, y, refitter, truth, partition):
-        def replicate(key):
-            return fit_column(objective.engine.simulate(key, truth), refitter, partition)
-
-        batch = jax.vmap(replicate)(jax.random.split(jax.random.key(0), 2))
-        return batch, objective.evaluate(theta, y), jax.grad(Objective.deviance, 1)(objective, theta, y)
-
-    truth = covariances_at(problem, points[0])
-    assert _lowers_for_cuda(kernels, objective, theta, problem.y, refitter, truth, partition_of_model(model))
-
-
-def test_normal_draws_lower_for_cuda(fit):
-    assert _lowers_for_cuda(
-        lambda *args: draw_normal(jax.random.key(0), *args), *make_sampler(fit, 1, method="normal").args
-    )
+def test_normal_draws_need_no_loop_on_a_gpu(fit):
+    keys, args = jax.random.split(jax.random.key(0), 37), make_sampler(fit, 1, method="normal").args
+    assert assert_batched_on_a_gpu(draw_normal, keys, *args).loops == 0
