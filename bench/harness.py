@@ -1,11 +1,12 @@
 """What every benchmark shares: a row of the table, and ways to time a call or a whole process."""
 
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,6 +45,19 @@ def best_of(function: Callable[[], object], repeats: int = 3) -> float:
         function()
         times.append(time.perf_counter() - started)
     return min(times)
+
+
+@contextlib.contextmanager
+def one_core() -> Iterator[None]:
+    """Keep the processes that start inside to one core, ours and a peer's alike. Only Linux can."""
+    if not hasattr(os, "sched_setaffinity"):
+        raise RuntimeError("A comparison core for core needs Linux.")
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def run_command(

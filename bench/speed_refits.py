@@ -2,13 +2,13 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import pandas as pd
 
 from bench import peers
-from bench.harness import ROOT, SHARED, Row, best_of, run_python
+from bench.harness import ROOT, SHARED, Row, best_of, one_core, run_python
 from jaxgen import reml
 from jaxgen.reml.specification.build import build_model
 
@@ -21,18 +21,19 @@ WORKER = "from bench.speed_refits import work; work()"
 
 def measure(quick: bool) -> Iterator[Row]:
     count = 1000 if quick else 10_000
-    two, memory = _in_worker("two traits", 2, count)
-    yield _against_gemma(count, two)
-    yield _against_lme4(count // 10)
-    yield _wheat()
+    with one_core():
+        one = _in_worker("two traits", 1, count)[0]
+        yield _against_gemma(count, one)
+        yield _against_lme4(count // 10)
+        yield _against_gemma_on_wheat()
 
     default, percentile = (_in_worker("two traits", 2, count // 10, kind)[0] for kind in ("inverted", "percentile"))
     work = f"{count // 10:,} two-trait refits, with the default limits of the eigenvalues"
     yield Row(work, f"{default['seconds']:.2f} s", f"percentiles: {percentile['seconds']:.2f} s", "", None)
 
-    one, _ = _in_worker("two traits", 1, count)
+    two, memory = _in_worker("two traits", 2, count)
     ratio = one["seconds"] / two["seconds"]
-    work = f"{count:,} two-trait refits on two CPU devices"
+    work = f"{count:,} two-trait refits on two cores"
     yield Row(
         work,
         f"{two['seconds']:.2f} s, {ratio:.2f} times faster",
@@ -53,12 +54,15 @@ def measure(quick: bool) -> Iterator[Row]:
 
 
 def work() -> None:
-    """Time a whole `bootstrap` call, intervals included, once it is compiled."""
+    """Time a whole `bootstrap` call, intervals included, or the fit of the wheat, once it is compiled."""
     name, count = sys.argv[1], int(sys.argv[2])
+    if name == "wheat":
+        print(json.dumps({"seconds": best_of(_wheat(), count + 1)}))
+        return
     fit, results = _two_traits() if name == "two traits" else _gryphon(), []
     bootstrap = partial(reml.bootstrap, fit, intervals=sys.argv[3])
     bootstrap(min(count, 1000))
-    seconds = best_of(lambda: results.append(_sizes(bootstrap(count, seed=1))), 3 if count <= 10_000 else 1)
+    seconds = best_of(lambda: results.append(_sizes(bootstrap(count, seed=1))), 5 if count <= 10_000 else 2)
     print(json.dumps({"seconds": seconds, **results[0]}))
 
 
@@ -81,6 +85,11 @@ def _two_traits() -> reml.Fit:
 def _gryphon() -> reml.Fit:
     folder = SHARED / "pedigree" / "gryphon"
     return reml.fit(GRYPHON, folder / "records.csv", pedigree=folder / "pedigree.csv")
+
+
+def _wheat() -> Callable[[], reml.Fit]:
+    records, kinship = (pd.read_csv(SHARED / "pedigree" / "wheat" / name) for name in ("records.csv", "kinship.csv.gz"))
+    return partial(reml.fit, WHEAT, records, kinship=kinship)
 
 
 def _gemma(fit: reml.Fit, **options: int) -> peers.Timing:
@@ -107,32 +116,30 @@ def _compared(work: str, ours: float, peer: float, name: str, times: float, unit
 def _against_gemma(count: int, ours: dict[str, float]) -> Row:
     work = f"{count:,} two-trait refits of 850 animals ({ours['seconds']:.2f} s in all, {ours['failed']} failed)"
     if absent := peers.missing("GEMMA"):
-        return Row(work, f"{1000 * ours['seconds'] / count:.3g} ms each", absent, "20 times faster", None)
+        return Row(work, f"{1000 * ours['seconds'] / count:.3g} ms each", absent, "23 times faster", None)
     peer = _gemma(_two_traits(), refits=count // 10).refit_seconds
-    return _compared(work, ours["seconds"] / count, peer, "GEMMA", 20, " each")
+    return _compared(work, ours["seconds"] / count, peer, "GEMMA", 23, " each")
 
 
 def _against_lme4(count: int) -> Row:
     work = f"{count:,} refits of gryphon's birth weight, with three random terms"
     if not (SHARED / "pedigree" / "gryphon").exists():
-        return Row(work, "the data set is absent", "", "10 times faster", None)
-    ours = _in_worker("gryphon", 2, count)[0]
+        return Row(work, "the data set is absent", "", "60 times faster", None)
+    ours = _in_worker("gryphon", 1, count)[0]
     work += f" ({ours['seconds']:.1f} s in all, {ours['failed']} failed)"
     if absent := peers.missing("lme4"):
-        return Row(work, f"{1000 * ours['seconds'] / count:.3g} ms each", absent, "10 times faster", None)
+        return Row(work, f"{1000 * ours['seconds'] / count:.3g} ms each", absent, "60 times faster", None)
     fit = _gryphon()
     timing = peers.lme4(build_model(fit.inputs), refits=max(3, count // 50))
     _check_same(fit, timing, "lme4")
-    return _compared(work, ours["seconds"] / count, timing.refit_seconds, "lme4's refit", 10, " each")
+    return _compared(work, ours["seconds"] / count, timing.refit_seconds, "lme4's refit", 60, " each")
 
 
-def _wheat() -> Row:
+def _against_gemma_on_wheat() -> Row:
     work, folder = "wheat, four traits, from the kinship matrix in memory to estimates", SHARED / "pedigree" / "wheat"
     if not folder.exists():
         return Row(work, "the data set is absent", "", "faster", None)
-    records, kinship = pd.read_csv(folder / "records.csv"), pd.read_csv(folder / "kinship.csv.gz")
-    fit = reml.fit(WHEAT, records, kinship=kinship)
-    ours = best_of(lambda: reml.fit(WHEAT, records, kinship=kinship), 5)
+    ours = _in_worker("wheat", 1, 5)[0]["seconds"]
     if absent := peers.missing("GEMMA"):
         return Row(work, f"{1000 * ours:.3g} ms", absent, "faster", None)
-    return _compared(work, ours, _gemma(fit, repeats=5).fit_seconds, "GEMMA, less its reading", 1)
+    return _compared(work, ours, _gemma(_wheat()(), repeats=5).fit_seconds, "GEMMA, less its reading", 1)

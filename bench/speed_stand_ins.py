@@ -105,14 +105,16 @@ STAND_INS = {
 
 def measure(quick: bool) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        env = {"JAXGEN_CACHE_DIR": str(Path(folder) / "cache"), "PYTHONPATH": str(ROOT)}
+
+        def seconds(replaced: str, command: list[object]) -> float:
+            """A kept trace is named by the package's source, which a replacement leaves as it is."""
+            env = {"JAXGEN_CACHE_DIR": str(Path(folder) / f"cache {replaced}"), "PYTHONPATH": str(ROOT)}
+            return run_python(["-m", __name__, replaced, *command], env=env)[0]
+
         for name, stand_in in STAND_INS.items():
             work, command = stand_in.job(Path(folder), 10 if quick else 1)
             # The two take turns, so that a busy spell slows both. The first turn fills the compile cache.
-            turns = [
-                [run_python(["-m", __name__, which, *command], env=env)[0] for which in ("", name)]
-                for _ in range(2 if quick else 3)
-            ]
+            turns = [[seconds(which, command) for which in ("", name)] for _ in range(2 if quick else 3)]
             ours, theirs = np.min(turns[1:], axis=0)
             baseline = f"with {stand_in.library}: {theirs:.1f} s, {theirs / ours:.2f} times as long"
             met = None if quick else theirs >= LEAST_GAIN * ours

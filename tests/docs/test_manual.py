@@ -8,9 +8,10 @@ import pytest
 ROOT = Path(__file__).resolve().parents[2]
 MANUAL = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
+LONG_EXAMPLES = ["research.md", "many-traits.md"]
 
 
-@pytest.mark.parametrize("page", ["python.md", "research.md", pytest.param("many-traits.md", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("page", ["python.md", *(pytest.param(page, marks=pytest.mark.slow) for page in LONG_EXAMPLES)])
 def test_examples_run(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL))
     names = {}
