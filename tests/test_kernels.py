@@ -103,6 +103,7 @@ ANY_LENGTH = {(f"alleles.{name}", 0) for name in ("information", "sample_counts"
     (f"covfun.{name}", 0) for name in ("asymmetric_design", "symmetric_design", "gls", "regression_gradient")
 }
 NOT_READ = {("evolution.log_mean_fitness", 2), ("evolution.selection_gradient", 2)}
+ANY_SHAPE = {("evolution.simultaneous_region", 2)}
 
 
 def test_every_kernel_is_listed():
@@ -128,11 +129,20 @@ def test_each_wrong_shape_is_an_input_error(name):
     function, *arrays = KERNELS[name]
     leaves, tree = jax.tree.flatten(arrays)
     for at, leaf in enumerate(leaves):
-        if (name, at) in NOT_READ:
+        if (name, at) in NOT_READ | ANY_SHAPE:
             continue
         wrong = 1.0 if (name, at) in ANY_LENGTH else np.ones((*np.shape(leaf)[:-1], 7), np.result_type(leaf))
         with pytest.raises(InputError):
             jax.eval_shape(function, *tree.unflatten([*leaves[:at], wrong, *leaves[at + 1 :]]))
+
+
+def test_shapes_that_broadcast_to_a_meaning_are_taken():
+    contrasts = np.array([[0.4, -0.4], [0.1, 0.9]])
+    np.testing.assert_allclose(covfun.sib_estimate(SQUARES, DF, contrasts)[0], [0.4 * G, P + 0.1 * G], atol=1e-12)
+    number, matrix = (evolution.expected_mean_squares(STRATA._replace(dam=none), DESIGN) for none in (0.0, 0 * G))
+    np.testing.assert_allclose(number, matrix)
+    one, each = (evolution.path_distance(SIZES[:2], SIZES[2:4], spread) for spread in (P, np.stack([P, P])))
+    assert one == pytest.approx(each)
 
 
 def test_the_message_gives_the_shape_and_the_sizes_that_are_known():

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxgen.core import platforms
-from jaxgen.core.traces import kept
+from jaxgen.core.tracing.traces import kept
 
 T = TypeVar("T")
 

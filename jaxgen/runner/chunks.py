@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxgen.core import platforms
 from jaxgen.core.compiling import lanes_jit
 from jaxgen.core.limits import available_memory, check_memory
-from jaxgen.core.traces import kept
+from jaxgen.core.tracing.traces import kept
 from jaxgen.core.types import PyTree
 
 MIB = 2**20

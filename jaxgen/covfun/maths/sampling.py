@@ -31,7 +31,7 @@ def mean_square_covariance(mean_square: Array, df: Array | float, *, divisor: st
     return products / (df + 2 if divisor == "f+2" else df)
 
 
-@takes(mean_squares="levels n n", df="levels", weights="levels")
+@takes(mean_squares="levels n n", df="levels", weights="* levels")
 def sib_estimate(mean_squares: Array, df: Array, weights: Array, *, divisor: str = "f+2") -> tuple[Array, Array]:
     """Return G = sum of weights[i] mean_squares[i], and its sampling covariance, for independent mean squares.
 

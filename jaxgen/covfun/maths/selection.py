@@ -70,7 +70,9 @@ def census_rates(ages: Array, sizes: Array, births: Array, weights: Array | None
     )
 
 
-@takes(ages="n", rates="n-1 |")
+@takes(
+    ages="n", rates={"survivorship": "n-1 |", "birth_rate": "n-1 |", "birth_slope": "* n-1 |", "death_slope": "* n-1 |"}
+)
 def gradient_density(ages: Array, rates: Rates) -> tuple[Array, Array]:
     """The indirect method: beta at the n - 1 midpoints of `ages`, and mean fitness W.
 
@@ -84,7 +86,7 @@ def gradient_density(ages: Array, rates: Rates) -> tuple[Array, Array]:
     return (rates.survivorship * rates.birth_slope - rates.death_slope * still_to_come) / fitness, fitness
 
 
-@takes(coefficients="* k k", rows="* k", columns="J k", masses="J | J c")
+@takes(coefficients="* k k", rows="* k", columns="J k", masses="J | * J c")
 def response(
     coefficients: AnyArray, rows: AnyArray, columns: AnyArray, masses: AnyArray, later: Leaf | None = None
 ) -> AnyArray:

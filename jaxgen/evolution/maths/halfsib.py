@@ -55,7 +55,7 @@ def _check_strata(function: str, design: HalfSibDesign, **strata: Strata) -> Non
     sizes = Sizes(function, K=design.shape[0] * design.shape[1])
     for name, own in strata.items():
         for level, matrix in zip(Strata._fields, own, strict=True):
-            sizes.check(f"{name}.{level}", matrix, "... K K")
+            sizes.check(f"{name}.{level}", matrix, "... K K |")  # A level that is absent may be 0.
 
 
 def diagonal_blocks(matrix: AnyArray, traits: int) -> AnyArray:

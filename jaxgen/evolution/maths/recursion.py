@@ -25,7 +25,7 @@ class Environments(NamedTuple):
     share: Array  # (m,) of the population; sums to 1
 
 
-_ENVIRONMENTS = {"optimum": "m n", "width": "m n n", "share": "m"}
+_ENVIRONMENTS = {"optimum": "m n", "width": "m n n", "share": "* m |"}
 
 
 def _apply(matrix: Array, vector: Array) -> Array:

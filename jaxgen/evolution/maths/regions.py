@@ -50,7 +50,7 @@ def path_moments(paths: Array, centre: Array) -> Moments:
     return Moments(finite.sum(dtype=float), deviations.sum(0), jnp.einsum("bti,btj->tij", deviations, deviations))
 
 
-@takes(centre="T K", covariance="T K K", path="* T K")
+@takes(path="* T K", centre="T K | K", covariance="T K K | K K")
 def path_distance(path: Array, centre: Array, covariance: Array) -> Array:
     """Return the largest squared Mahalanobis distance over the generations of each `path` (..., T, K)."""
     require_float64(path, centre, covariance)
@@ -59,7 +59,7 @@ def path_distance(path: Array, centre: Array, covariance: Array) -> Array:
     return (jnp.einsum("tij,...tj->...ti", whiten, path - centre) ** 2).sum(-1).max(-1)
 
 
-@takes(centre="T K", paths="B T K", level="", distances="B")
+@takes(centre="T K", paths="B T K", level="*", distances="B")
 def simultaneous_region(
     centre: Array, paths: Array, level: float | Array = 0.95, *, adjusted: bool = True, distances: Array | None = None
 ) -> Region:

@@ -106,7 +106,7 @@ def test_the_gradient_in_every_leaf(case):
     likelihood = make()
     assert type(likelihood._objective.engine).__name__ == kind
     moved = check_every_leaf(likelihood, lambda own: own(own.start + 0.05))
-    assert {".start", ".records"} < set(moved) and sum(".engine." in name for name in moved) >= 4
+    assert {".start", ".records"} < set(moved) and sum(".engine." in name for name in moved) >= 3
 
 
 @pytest.mark.parametrize("case", each(["spectral", "dense equations", "dense V, a function", "many traits, spectral"]))

@@ -168,7 +168,7 @@ def test_an_unfinished_fit_says_so_and_its_checkpoint_resumes(tmp_path, monkeypa
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("jaxgen.reml.solving.loading_estimates", interrupt)
+        patch.setattr("jaxgen.reml.results.low_rank.estimates.loading_estimates", interrupt)
         fit_like("spectral", starts=1, checkpoint=tmp_path / "so-far.toml")
     resumed = fit_like("spectral", start=tmp_path / "so-far.toml")
     assert resumed.evaluations < 5 and resumed.loglik == pytest.approx(fitted("spectral")[2].loglik, abs=1e-6)

@@ -19,8 +19,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxgen.core.descriptions import Undescribed, describe, from_outline, outline
 from jaxgen.core.platforms import local_devices
+from jaxgen.core.tracing.descriptions import Undescribed, describe, from_outline, outline
 from jaxgen.core.types import PyTree
 
 T = TypeVar("T")
@@ -74,7 +74,7 @@ def _source() -> str | None:
     """Return a hash of the package and of the versions that it traces with; None if it has changed since it loaded."""
     try:
         versions = [jax.__version__, jax.lib.__version__, np.__version__, importlib.metadata.version("optax")]
-        digest, package = hashlib.sha256(repr(versions).encode()), Path(__file__).parents[1]
+        digest, package = hashlib.sha256(repr(versions).encode()), Path(__file__).parents[2]
         files = sorted(
             os.path.join(folder, name)
             for folder, _, names in os.walk(package)

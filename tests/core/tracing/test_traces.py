@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxgen.core import descriptions, traces
+from jaxgen.core.tracing import descriptions, traces
 from jaxgen.numerics import small
 from jaxgen.numerics.optimise import newton
 from jaxgen.reml.covariance.structures import FactorAnalytic

@@ -1,0 +1,1 @@
+"""Traced programs that outlast a process."""
