@@ -112,12 +112,20 @@ def _collect_seldom() -> None:
     gc.callbacks.append(after_the_first)
 
 
+def whole_process() -> NoReturn:
+    """Run the program where nothing can follow it. The exit then skips the freeing of every object, one by one."""
+    statuses: list[int] = []
+    atexit.register(lambda: os._exit(statuses[0]) if statuses else None)  # The first to be registered runs last.
+    try:
+        main()
+    except SystemExit as leaving:
+        statuses += [leaving.code] if isinstance(leaving.code, int) else []
+        raise
+
+
 def main() -> NoReturn:
     """Run the program."""
     _collect_seldom()
-    finished: list[int] = []
-    # The first to be registered runs last. What would follow is only the freeing of every object, one by one.
-    atexit.register(lambda: os._exit(finished[0]) if finished else None)
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
@@ -145,5 +153,4 @@ def main() -> NoReturn:
     if stopping.received:
         os._exit(status)  # An ordinary exit would wait for the computation under way.
     gc.freeze()  # Spares a collection of everything that JAX made.
-    finished.append(status)
     sys.exit(status)

@@ -35,8 +35,9 @@ class Packing:
         """Cut the first axis of `vector` into the leaves. Any further axes are kept."""
         parts: dict[str, Any] = {}
         first = 0
-        for name, shape in self._leaves:
-            parts[name] = vector[first : (first := first + math.prod(shape))].reshape((*shape, *vector.shape[1:]))
+        for name, sizes in self._leaves:
+            parts[name] = vector[first : first + math.prod(sizes)].reshape((*sizes, *np.shape(vector)[1:]))
+            first += math.prod(sizes)
         return parts
 
     def unpack(self, vector: AnyArray) -> PyTree:

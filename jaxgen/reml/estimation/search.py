@@ -51,7 +51,7 @@ class Optimum:
     status: int = newton.RUNNING
     iterations: int = 0
     evaluations: int = 0
-    trial: np.ndarray | None = None  # where the search would look next
+    trial: Leaf | None = None  # where the search would look next
 
     @property
     def converged(self) -> bool:
