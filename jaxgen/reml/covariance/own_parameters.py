@@ -29,23 +29,23 @@ class Packing:
     @property
     def labels(self) -> list[str]:
         """One for each entry of the flat vector."""
-        return [entry_name(name, at) for name, sizes in self._leaves for at in np.ndindex(sizes)]
+        return [
+            entry_name(name, at)
+            for name, sizes in zip(self.names, self.shapes, strict=True)
+            for at in np.ndindex(sizes)
+        ]
 
-    def by_name(self, vector: AnyArray) -> dict[str, AnyArray]:
+    def by_name(self, vector: Any) -> dict[str, Any]:
         """Cut the first axis of `vector` into the leaves. Any further axes are kept."""
         parts: dict[str, Any] = {}
         first = 0
-        for name, sizes in self._leaves:
+        for name, sizes in zip(self.names, self.shapes, strict=True):
             parts[name] = vector[first : first + math.prod(sizes)].reshape((*sizes, *np.shape(vector)[1:]))
             first += math.prod(sizes)
         return parts
 
     def unpack(self, vector: AnyArray) -> PyTree:
         return vector if self.tree is None else self.tree.unflatten(self.by_name(vector).values())
-
-    @property
-    def _leaves(self) -> list[tuple[str, tuple[int, ...]]]:
-        return list(zip(self.names, self.shapes, strict=True))
 
 
 def entry_name(name: str, index: tuple[int, ...]) -> str:

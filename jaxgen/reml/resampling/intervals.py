@@ -65,6 +65,7 @@ class ComponentIntervals:
 
 def summarise(estimate: ArrayLike, replicates: np.ndarray, level: float) -> Interval:
     """`replicates` has a leading axis, and NaN where a replicate has no value."""
+    replicates = np.asfortranarray(replicates)  # Sums and sorts run along the replicates.
     estimate, used = np.asarray(estimate, float)[()], (~np.isnan(replicates)).sum(0)
     lower, upper, se = (part[()] for part in percentile_interval(replicates, level))
     with np.errstate(invalid="ignore"):
