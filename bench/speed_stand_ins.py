@@ -58,6 +58,17 @@ def _numbers(cells: Cells, mark: str) -> np.ndarray:
     return values
 
 
+def _eigh(a: Array) -> tuple[Array, Array]:
+    return jnp.vectorize(small._falling_eigh, signature="(k,k)->(k),(k,k)")(a)
+
+
+def _bootstrap(folder: Path, shrink: int) -> tuple[str, list[object]]:
+    truth, count = {"genetic(animal)": [[3, 2], [2, 12]], "residual": [[3, 3.5], [3.5, 18]]}, 500_000 // shrink
+    study = reml.simulate(truth, generations=2, sires=10, seed=1)
+    reml.fit(study.formula, study.records, pedigree=study.pedigree).save(folder / "fit.jaxgen")
+    return f"{count:,} two-trait refits", ["bootstrap", folder / "fit.jaxgen", "--replicates", count]
+
+
 def _scan(folder: Path, shrink: int) -> tuple[str, list[object]]:
     plan, loci, sync = Plan(), 400_000 // shrink, folder / "pools.sync"
     if not sync.exists():
@@ -98,6 +109,7 @@ STAND_INS = {
     "chi-square quantile": StandIn(
         "evolution.maths.halfsib", "draw_mean_squares", "jax.random.chisquare", _mean_squares, _nested_region
     ),
+    "2 x 2 eigenproblem": StandIn("numerics.small", "_eigh_of_two", "LAPACK", _eigh, _bootstrap),
     "log-gamma": StandIn("numerics.special", "log_gamma", "gammaln", jax.scipy.special.gammaln, _scan),
     "decimal parser": StandIn("io.parsing.floats", "plain_numbers", "NumPy's astype", _numbers, _genomic_fit),
 }

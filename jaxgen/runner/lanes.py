@@ -5,6 +5,7 @@ that finishes takes the next item. Each item sees the steps that it would alone.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ from jax.custom_batching import custom_vmap
 
 from jaxgen.core.types import PyTree
 from jaxgen.runner.lanes_last import map_last
+
+Work = Callable[[PyTree, PyTree], PyTree]  # shared, item -> result
 
 
 class Loop(NamedTuple):
@@ -34,18 +37,32 @@ def run_loop(loop: Loop, shared: PyTree, item: PyTree, lanes: int | None) -> PyT
         first: PyTree = loop.begin(shared), np.False_
         return lax.while_loop(lambda now: ~now[1], lambda now: loop.step(shared, item, now[0]), first)[0][0]
 
-    refilled = custom_vmap(alone)
+    return _with_rule(alone, partial(_in_lanes, loop), lanes)(shared, item)
 
-    @refilled.def_vmap
+
+def run_in_slices(function: Work, shared: PyTree, item: PyTree, lanes: int | None) -> PyTree:
+    """Return `function(shared, item)`. Under `vmap` it takes so many items at a time, which keeps them in the cache."""
+
+    def sliced(shared: PyTree, items: PyTree, count: int, lanes: int) -> PyTree:
+        return lax.map(partial(function, shared), items, batch_size=lanes)
+
+    return _with_rule(function, sliced, lanes)(shared, item)
+
+
+def _with_rule(alone: Work, together: Callable[[PyTree, PyTree, int, int], PyTree], lanes: int | None) -> Work:
+    """`together` takes the place of a `vmap` over the item alone."""
+    ruled = custom_vmap(alone)
+
+    @ruled.def_vmap
     def _(count: int, is_batched: list[PyTree], shared: PyTree, items: PyTree) -> tuple[PyTree, PyTree]:
         axes = tuple(jax.tree.map(lambda batched: 0 if batched else None, one) for one in is_batched)
         if lanes is None or any(jax.tree.leaves(is_batched[0])) or not all(jax.tree.leaves(is_batched[1])):
             results = jax.vmap(alone, axes, axis_size=count)(shared, items)
         else:
-            results = _in_lanes(loop, shared, items, count, min(lanes, count))
+            results = together(shared, items, count, min(lanes, count))
         return results, jax.tree.map(lambda _: True, results)
 
-    return refilled(shared, item)
+    return ruled
 
 
 def _in_lanes(loop: Loop, shared: PyTree, items: PyTree, count: int, lanes: int) -> PyTree:

@@ -50,6 +50,12 @@ for words in sys.argv[1:]:
     assert out.count("Usage: jaxgen") == len(pages)
 
 
+@pytest.mark.parametrize("call", ["main()", "runpy.run_module('jaxgen', run_name='__main__')"])
+def test_a_program_that_runs_the_command_keeps_its_own_ending(call):
+    code = f"import runpy; from jaxgen.cli.main import main\ntry: {call}\nexcept SystemExit as end: print(end.code)"
+    assert run_python(code, "--no-such-flag")[:2] == (0, "2\n")
+
+
 def test_every_command_module_is_listed():
     folder = Path(main.__file__).with_name("commands")
     found = {path.relative_to(folder).with_suffix("").parts for path in folder.rglob("[!_]*.py")}

@@ -6,7 +6,7 @@ from jax import lax
 
 from jaxgen.numerics import dense, small
 from jaxgen.numerics.sparse.sweep import NOWHERE, add_at, take, window
-from jaxgen.runner.lanes import Loop, run_loop
+from jaxgen.runner.lanes import Loop, run_in_slices, run_loop
 from jaxgen.runner.lanes_last import map_last
 
 RNG = np.random.default_rng(0)
@@ -32,6 +32,16 @@ def test_each_item_takes_its_own_steps(lanes):
     np.testing.assert_array_equal(jax.jit(run)(numbers, 1000), expected)
     nested = jax.jit(jax.vmap(run, (None, 0)))(numbers, np.array([5, 20]))
     np.testing.assert_array_equal(nested, np.minimum(expected, [[5], [20]]))
+
+
+@pytest.mark.parametrize("lanes", [None, 3, 64])
+def test_slices_that_do_not_divide_the_items_give_each_its_own_result(lanes):
+    def draw(scale, key):
+        return scale * jax.random.bits(key, (2,), np.uint8).astype(int)
+
+    keys = jax.random.split(jax.random.key(0), 10)
+    found = jax.jit(jax.vmap(lambda key: run_in_slices(draw, 3, key, lanes)))(keys)
+    np.testing.assert_array_equal(found, [draw(3, key) for key in keys])
 
 
 def test_a_lane_that_has_finished_does_not_wait():

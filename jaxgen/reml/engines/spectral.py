@@ -190,7 +190,8 @@ def make_spectral(model: Model, border: Border, *, records: bool = True) -> Spec
     levels, relationship = model.random[0].levels[:, 0], model.random[0].relationship
     used, index = np.unique(np.maximum(levels, 0), return_inverse=True)
     among = np.eye(len(used)) if relationship is None else relationship.submatrix(used)
-    kinship = among.take(index, 0).take(index, 1) * np.outer(levels >= 0, levels >= 0)
+    kinship = among.take(index, 0).take(index, 1)
+    kinship[levels < 0] = kinship[:, levels < 0] = 0
     x, fixed = border.values[:, :, 0], int(model.fixed.active[:, 0].sum())
     (n, width), xk = x.shape, x.T @ kinship
     # Project out X, and send its own directions to an eigenvalue of -1, where they are told from the zeros.

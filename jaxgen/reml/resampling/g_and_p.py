@@ -57,7 +57,7 @@ def _refit(
     key: Array, truth: Covariances, data: tuple[Refitter, VariancePartition, Array]
 ) -> tuple[Array, Array, Covariances]:
     refitter, partition, places = data
-    found = refitter.refit(refitter.objective.engine.simulate(key, truth))
+    found = refitter.refit_simulated(key, truth)
     G, P = (jnp.where(found.converged, one, jnp.nan) for one in _matrices(refitter.named(found), partition, places))
     return G, P, refitter.at_start(found.start).parameters.covariances(found.theta)
 

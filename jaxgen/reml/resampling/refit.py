@@ -29,7 +29,7 @@ from jaxgen.reml.estimation.problem import Point, RemlProblem
 from jaxgen.reml.estimation.starts import starts as usual_starts
 from jaxgen.reml.results.component import ZERO_SHARE
 from jaxgen.runner.checkpoints import Derived
-from jaxgen.runner.lanes import Loop, run_loop
+from jaxgen.runner.lanes import Loop, run_in_slices, run_loop
 
 # This leaves each estimate within about a thousandth of its standard error of the maximum.
 TOLERANCE = 1e-6
@@ -73,10 +73,23 @@ class Refitter:
 
     def refit(self, y: Array) -> Refit:
         """Fit `y`, which is in the engine's layout. Under `vmap`, a lane that has finished takes the next records."""
-        refitter, pooled = self, self.pooled.value
-        if pooled is not None:
-            refitter, y = replace(self, objective=replace(self.objective, engine=pooled)), pooled.pool(y)
-        return run_loop(Loop(Refitter._begin, Refitter._step), refitter, y, self.lanes)
+        return self._search(self._pool(y))
+
+    def refit_simulated(self, key: Array, truth: Covariances, smoothly: bool = False) -> Refit:
+        """Fit records that are simulated at `truth`."""
+
+        def records(shared: tuple[Refitter, Covariances], key: Array) -> Array:
+            engine = shared[0].objective.engine
+            return shared[0]._pool((engine.simulate_smoothly if smoothly else engine.simulate)(key, shared[1]))
+
+        return self._search(run_in_slices(records, (self, truth), key, self.pooled.value and self.lanes))
+
+    def _pool(self, y: Array) -> Array:
+        return y if self.pooled.value is None else self.pooled.value.pool(y)
+
+    def _search(self, y: Array) -> Refit:
+        objective = replace(self.objective, engine=self.pooled.value or self.objective.engine)
+        return run_loop(Loop(Refitter._begin, Refitter._step), replace(self, objective=objective), y, self.lanes)
 
     def _begin(self) -> tuple[Refit, tuple[Array, Search]]:
         zero: Any = np.int32(0)
@@ -100,7 +113,7 @@ class Refitter:
 
     def draw(self, key: Array, truth: Covariances) -> dict[str, Array]:
         """Return the refit of records that change smoothly with `truth`; NaN if it failed."""
-        found = self.refit(self.objective.engine.simulate_smoothly(key, truth))
+        found = self.refit_simulated(key, truth, smoothly=True)
         return jax.tree.map(lambda matrix: jnp.where(found.converged, matrix, np.nan), self.named(found))
 
     def named(self, refit: Refit) -> dict[str, Array]:
@@ -158,11 +171,8 @@ def _lanes(problem: RemlProblem) -> int:
     if prepared.name == "spectral":
         wanted = 16 if len(problem.model.traits) <= 2 else 8
     else:
-        wanted = (
-            4
-            if isinstance(prepared.engine, Equations) and prepared.name == "sparse" and prepared.engine.tile == 1
-            else 1
-        )
+        is_scalar = isinstance(prepared.engine, Equations) and prepared.engine.tile == 1
+        wanted = 4 if is_scalar and prepared.name == "sparse" else 1
     affordable = max(1, LANES_BYTES // prepared.peak_bytes)
     return min(wanted, 1 << affordable.bit_length() - 1)
 

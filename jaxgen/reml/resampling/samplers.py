@@ -90,7 +90,7 @@ class Sampler(NamedTuple):
 
 def draw_refit(key: Array, refitter: Refitter, truth: Covariances) -> Draw:
     """Simulate records with the fit's design and missing values, and fit them."""
-    found = refitter.refit(refitter.objective.engine.simulate(key, truth))
+    found = refitter.refit_simulated(key, truth)
     return refitter.named(found), found.converged
 
 
