@@ -90,7 +90,7 @@ def measure(quick: bool) -> Iterator[Row]:
     for name, job in JOBS.items():
         ours = _in_worker(name, quick, {"JAX_NUM_CPU_DEVICES": "1"})
         theirs = _in_worker(name, quick, {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(cores)})
-        gap, ratio = disagreement(ours["values"], theirs["values"]), theirs["seconds"] / ours["seconds"]
+        gap, ratio = disagreement(ours["values"], theirs["values"]), float(theirs["seconds"] / ours["seconds"])
         text = f"{ours['seconds']:.3g} s on {device}, {ratio:.2f} times as fast; results differ by {gap:.1g}"
         baseline = f"{cores} CPU cores: {theirs['seconds']:.3g} s"
         yield Row(str(ours["work"]), text, baseline, f"agree within {job.tolerance:g}", gap <= job.tolerance, ratio < 1)

@@ -22,8 +22,7 @@ WORKER = "from bench.speed_refits import work; work()"
 def measure(quick: bool) -> Iterator[Row]:
     count = 1000 if quick else 10_000
     with one_core():
-        one = _in_worker("two traits", 1, count)[0]
-        yield _against_gemma(count, one)
+        yield _against_gemma(count, _in_worker("two traits", 1, count)[0])
         yield _against_lme4(count // 10)
         yield _against_gemma_on_wheat()
 
@@ -31,18 +30,9 @@ def measure(quick: bool) -> Iterator[Row]:
     work = f"{count // 10:,} two-trait refits, with the default limits of the eigenvalues"
     yield Row(work, f"{default['seconds']:.2f} s", f"percentiles: {percentile['seconds']:.2f} s", "", None)
 
-    two, memory = _in_worker("two traits", 2, count)
-    ratio = one["seconds"] / two["seconds"]
-    work = f"{count:,} two-trait refits on two cores"
-    yield Row(
-        work,
-        f"{two['seconds']:.2f} s, {ratio:.2f} times faster",
-        f"one: {one['seconds']:.2f} s",
-        "1.6 times",
-        ratio >= 1.6,
-    )
-
-    more, more_memory = _in_worker("two traits", 2, 10 * count)
+    (two, memory), (more, more_memory) = (_in_worker("two traits", 2, size) for size in (count, 10 * count))
+    yield _two_cores(count, two)
+    yield _two_cores(10 * count, more)
     ratio, growth = more["seconds"] / two["seconds"], more_memory - memory - (more["bytes"] - two["bytes"]) / 2**30
     yield Row(
         f"{10 * count:,} two-trait refits",
@@ -51,6 +41,14 @@ def measure(quick: bool) -> Iterator[Row]:
         "ten times the time and the same memory, within a tenth",
         ratio <= 11 and growth <= 0.1 * memory,
     )
+
+
+def _two_cores(count: int, two: dict[str, float]) -> Row:
+    with one_core():
+        one = _in_worker("two traits", 1, count)[0]
+    work, ratio = f"{count:,} two-trait refits on two cores", one["seconds"] / two["seconds"]
+    ours = f"{two['seconds']:.2f} s, {ratio:.2f} times faster"
+    return Row(work, ours, f"one: {one['seconds']:.2f} s", "1.6 times", ratio >= 1.6)
 
 
 def work() -> None:
@@ -72,7 +70,7 @@ def _sizes(boot: reml.Bootstrap) -> dict[str, float]:
 
 
 def _in_worker(name: str, devices: int, count: int, intervals: str = "percentile") -> tuple[dict[str, float], float]:
-    env = {"JAX_NUM_CPU_DEVICES": str(devices), "PYTHONPATH": str(ROOT)}
+    env = {"JAX_NUM_CPU_DEVICES": str(devices), "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
     _, peak, output = run_python(["-c", WORKER, name, count, intervals], env=env)
     return json.loads(output), peak
 

@@ -66,7 +66,8 @@ def _bootstrap(folder: Path, shrink: int) -> tuple[str, list[object]]:
     truth, count = {"genetic(animal)": [[3, 2], [2, 12]], "residual": [[3, 3.5], [3.5, 18]]}, 500_000 // shrink
     study = reml.simulate(truth, generations=2, sires=10, seed=1)
     reml.fit(study.formula, study.records, pedigree=study.pedigree).save(folder / "fit.jaxgen")
-    return f"{count:,} two-trait refits", ["bootstrap", folder / "fit.jaxgen", "--replicates", count]
+    command = ["bootstrap", folder / "fit.jaxgen", "--replicates", count, "--intervals", "percentile"]
+    return f"{count:,} two-trait refits with percentile intervals", command
 
 
 def _scan(folder: Path, shrink: int) -> tuple[str, list[object]]:
