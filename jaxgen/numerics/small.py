@@ -58,7 +58,7 @@ def eliminate(a: Array, *, floor: float | None = None) -> tuple[Array, Array]:
     if k <= UNROLLED_FACTOR:
         for j in range(k):
             carry = pivot_on(j, carry)
-    else:
+    else:  # `fori_loop` would be a scan, for which `runner/lanes_last.py` has no rule.
         carry = lax.while_loop(lambda now: now[0] < k, lambda now: (now[0] + 1, pivot_on(*now)), (0, carry))[1]
     return carry[1], diagonal(carry[0])
 

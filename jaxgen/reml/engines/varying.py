@@ -24,9 +24,8 @@ from jaxgen.reml.engines.relationships import MatrixOperator
 from jaxgen.reml.specification.model import Model
 
 Exact = Marginal | Equations
-FLOOR = (
-    1e-6  # of the mean diagonal. The derivative of an inverse has the square of its condition, and must keep digits.
-)
+# Of the mean diagonal. The derivative of an inverse has the square of its condition, and must keep digits.
+FLOOR = 1e-6
 
 
 @pytree
@@ -168,6 +167,15 @@ class Varying(Engine[State]):
     def _through_matrices(self, covariances: Covariances, state: State) -> Array:
         pairs = zip(state.gradients, self._matrices(covariances), strict=True)
         return jnp.stack([(gradient * matrix).sum() for gradient, matrix in pairs]).sum()
+
+
+def inner_engine(engine: Any) -> Any:
+    """Return the engine that holds the records, whether or not its relationships vary."""
+    return engine.engine if isinstance(engine, Varying) else engine
+
+
+def with_inner_engine(engine: Any, inner: Any) -> Any:
+    return replace(engine, engine=inner) if isinstance(engine, Varying) else inner
 
 
 def make_varying(model: Model, engine: Exact, layout: EquationLayout | None) -> Varying:

@@ -1,7 +1,7 @@
 """The deviance as a function of the parameters, and the terms that the optimiser needs. Pure JAX."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from jaxgen.core.shapes import pytree
 from jaxgen.numerics import small
 from jaxgen.numerics.optimise import newton
-from jaxgen.numerics.optimise.newton import Derivatives, Minimum
+from jaxgen.numerics.optimise.newton import Derivatives
 from jaxgen.reml.covariance.parameters import Covariances, Parameters
 from jaxgen.reml.engines.base import Engine, FixedSolution, Noise
 from jaxgen.reml.engines.design import RecordEngine
@@ -87,15 +87,15 @@ class Objective:
         deviance = state.value if noise is None else noise.deviance
         return terms, Evaluation(deviance, information, factors, factor_slopes, covariances.curve, fixed, noise)
 
-    def maximise(self, start: Array, y: Array, **options: Any) -> Minimum:
-        """Fit from one start, wholly on the device, for use under `jit` and `vmap`. Options are the optimiser's."""
-        return newton.minimise(
-            lambda theta: self.evaluate(theta, y)[0], start, noise=self.engine.value_noise, **options
-        )
-
     def maximum(self, start: Array, y: Array, max_evaluations: int | None) -> Array:
         """Return the parameters at the maximum, to all their digits; NaN if the search did not converge."""
-        found = self.maximise(start, y, tolerance=1e-12, max_evaluations=max_evaluations or 300)
+        found = newton.minimise(
+            lambda theta: self.evaluate(theta, y)[0],
+            start,
+            noise=self.engine.value_noise,
+            tolerance=1e-12,
+            max_evaluations=max_evaluations or 300,
+        )
         return jnp.where(found.converged, found.theta, jnp.nan)
 
     @property

@@ -15,7 +15,7 @@ from jaxgen.core.types import Leaf
 from jaxgen.relatives.definite import semidefinite
 from jaxgen.reml.covariance.levels import varying_terms
 from jaxgen.reml.engines.design import RecordEngine
-from jaxgen.reml.engines.varying import Exact, MatrixPlaces, Varying, matrix_places
+from jaxgen.reml.engines.varying import Exact, MatrixPlaces, inner_engine, matrix_places, with_inner_engine
 from jaxgen.reml.estimation.given import is_traced, shaped
 from jaxgen.reml.estimation.problem import RemlProblem
 
@@ -34,9 +34,9 @@ class DataPlaces:
         weights = shaped("The weights", weights, (rows,))
         if not is_traced(weights) and not (np.isfinite(weights) & (weights > 0)).all():
             raise InputError("Every weight must be a positive number.")
-        own = _of_records(engine)
+        own = inner_engine(engine)
         residual = replace(own.design.residual, log_weights=own.arrange(jnp.log(weights)[:, None])[:, 0])
-        return _within(engine, replace(own, design=replace(own.design, residual=residual)))
+        return with_inner_engine(engine, replace(own, design=replace(own.design, residual=residual)))
 
     def with_covariate(self, engine: Any, name: str, values: Any, observed: Array) -> tuple[Any, Array]:
         """Also return the change (n, k) in the least-squares fit."""
@@ -44,7 +44,7 @@ class DataPlaces:
             raise InputError(
                 f"{quoted(name)} is no dense column of the fixed design. Those are {listed(self.covariates)}."
             )
-        values, own = shaped(f"The covariate {quoted(name)}", values, observed.shape[:1]), _of_records(engine)
+        values, own = shaped(f"The covariate {quoted(name)}", values, observed.shape[:1]), inner_engine(engine)
         if not is_traced(values) and not np.isfinite(values).all():
             raise InputError(f"The covariate {quoted(name)} must hold finite numbers only.")
         column, border = self.covariates.index(name), own.border_by_row()
@@ -52,7 +52,7 @@ class DataPlaces:
         change -= jnp.einsum("nwk,kw->nk", border, self.from_border[..., column])
         moved = own.with_border(border + change[:, None] * self.to_border[:, column].T)
         by_record = jax.linear_transpose(own.arrange, jnp.zeros(observed.shape))(change)[0]
-        return _within(engine, moved), by_record * self.effects[column]
+        return with_inner_engine(engine, moved), by_record * self.effects[column]
 
     def with_relationship(self, engine: Any, term: str, matrix: Any) -> tuple[Any, "DataPlaces"]:
         term = {name.replace(" ", ""): name for name in self.matrices}.get(term.replace(" ", ""), term)
@@ -67,14 +67,14 @@ class DataPlaces:
             if not np.isfinite(matrix).all() or np.abs(matrix - matrix.T).max() > 1e-4 * np.abs(matrix).max():
                 raise InputError(f"{what} must be a symmetric matrix of finite numbers.")
             semidefinite(matrix, what)
-        moved, places = places.put(_of_records(engine), jnp.asarray(matrix + matrix.T) / 2)
-        return _within(engine, moved), replace(self, matrices=self.matrices | {term: places})
+        moved, places = places.put(inner_engine(engine), jnp.asarray(matrix + matrix.T) / 2)
+        return with_inner_engine(engine, moved), replace(self, matrices=self.matrices | {term: places})
 
 
 def data_places(problem: RemlProblem) -> DataPlaces | None:
     """Return None for an engine that has turned the records, and so keeps no row of them."""
     model, (border, layout) = problem.model, (problem.prepared.border, problem.prepared.layout)
-    if not isinstance(engine := _of_records(problem.prepared.engine), RecordEngine):
+    if not isinstance(engine := inner_engine(problem.prepared.engine), RecordEngine):
         return None
     varying = {at for terms in varying_terms(model).values() for at in terms}
     terms = [at for at in range(len(model.random)) if at not in varying and isinstance(engine, Exact)]
@@ -88,11 +88,3 @@ def _inverse(transform: np.ndarray) -> np.ndarray:
     inverse, cells = np.zeros(transform.shape[::-1]), np.ix_(transform.any(1), transform.any(0))
     inverse.T[cells] = np.linalg.inv(transform[cells]).T
     return inverse
-
-
-def _of_records(engine: Any) -> Any:
-    return engine.engine if isinstance(engine, Varying) else engine
-
-
-def _within(engine: Any, own: Any) -> Any:
-    return replace(engine, engine=own) if isinstance(engine, Varying) else own

@@ -79,17 +79,20 @@ class RemlProblem:
     def n_parameters(self) -> int:
         return _count_parameters(self.model, self.blocks) + _count_own(self.model)
 
-    def with_penalty(self, penalty: Penalty | None) -> "RemlProblem":
-        """Return the same problem, sharing its arrays on the device, with another penalty."""
-        other = replace(self, penalty=penalty)
+    def with_fields(self, **changes: Any) -> "RemlProblem":
+        """Return the problem with these fields replaced, sharing its arrays on the device."""
+        other = replace(self, **changes)
         other.__dict__.update(engine=self.engine, y=self.y)
         return other
 
+    def with_penalty(self, penalty: Penalty | None) -> "RemlProblem":
+        return self.with_fields(penalty=penalty)
+
     def with_probes(self, probes: int, simulates_records: bool) -> "RemlProblem":
-        """Likewise, with other probes for the iterative engine."""
+        """Return the same problem with other probes for the iterative engine."""
         changes = {"probes": self._on_devices(np.int32(probes)), "simulates_records": simulates_records}
-        other = replace(self)
-        other.__dict__.update(engine=replace(self.engine, **changes), y=self.y)  # type: ignore[type-var]
+        other = self.with_fields()
+        other.__dict__["engine"] = replace(self.engine, **changes)  # type: ignore[type-var]
         return other
 
     def locate(self, point: Point, least: float | np.ndarray = 0.0) -> tuple[Objective, np.ndarray]:

@@ -82,7 +82,8 @@ class Refitter:
             engine = shared[0].objective.engine
             return shared[0]._pool((engine.simulate_smoothly if smoothly else engine.simulate)(key, shared[1]))
 
-        return self._search(run_in_slices(records, (self, truth), key, self.pooled.value and self.lanes))
+        lanes = None if self.pooled.value is None else self.lanes
+        return self._search(run_in_slices(records, (self, truth), key, lanes))
 
     def _pool(self, y: Array) -> Array:
         return y if self.pooled.value is None else self.pooled.value.pool(y)

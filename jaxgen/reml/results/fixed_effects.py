@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxgen.reml.engines.border import Border
 from jaxgen.reml.engines.equations import Equations
-from jaxgen.reml.engines.varying import Varying
+from jaxgen.reml.engines.varying import inner_engine, with_inner_engine
 from jaxgen.reml.estimation.problem import RemlProblem
 from jaxgen.reml.estimation.search import Optimum, evaluate_at
 from jaxgen.reml.results.component import FixedEffects
@@ -86,16 +86,13 @@ def tabulate(
 
 def _rise_without(problem: RemlProblem, optimum: Optimum, columns: np.ndarray, trait: int) -> float:
     """Return the rise in y'Py when these effects are zero: the Wald statistic, with no large covariance to invert."""
-    layout, whole = problem.prepared.layout, problem.engine
-    engine = whole.engine if isinstance(whole, Varying) else whole
+    layout, engine = problem.prepared.layout, inner_engine(problem.engine)
     assert layout is not None and isinstance(engine, Equations)
     node, within = np.divmod(layout.fixed_equations(columns, trait), layout.ordering.tile)
     ridge, records = np.array(engine.ridge), problem.moments.residuals.copy()
     ridge[layout.ordering.place[node], within] = FIXED_AT_ZERO
     records[:, trait] += problem.model.fixed.matrix[:, columns] @ problem.moments.fixed[columns, trait]
-    changed: Any = replace(engine, ridge=ridge)  # type: ignore[arg-type]
-    objective = replace(
-        optimum.objective, engine=replace(whole, engine=changed) if isinstance(whole, Varying) else changed
-    )
+    changed = with_inner_engine(problem.engine, replace(engine, ridge=ridge))  # type: ignore[arg-type]
+    objective = replace(optimum.objective, engine=changed)
     without = evaluate_at(problem, objective, optimum.theta, engine.arrange(records)).details.fixed.quadratic
     return max(0.0, float(without) - float(optimum.details.fixed.quadratic))  # type: ignore[arg-type]

@@ -74,9 +74,7 @@ def at_estimates(inputs: Inputs, problem: RemlProblem, point: Point) -> tuple[In
     inputs = replace(inputs, kinship=matrices.pop(None), relationships=matrices)  # type: ignore[arg-type]
     model = with_varying(build_model(inputs), functions)
     prepared = replace(problem.prepared, warnings=() if problem.prepared.layout is None else singular_warnings(model))
-    moved = replace(problem, model=model, prepared=prepared)
-    moved.__dict__.update(engine=problem.engine, y=problem.y)
-    return inputs, moved
+    return inputs, problem.with_fields(model=model, prepared=prepared)
 
 
 def _usable(matrix: np.ndarray, what: str) -> tuple[np.ndarray, list[str]]:
