@@ -3,6 +3,7 @@
 import importlib
 import pkgutil
 import re
+import typing
 from collections import Counter
 from pathlib import Path
 
@@ -58,6 +59,12 @@ def test_public_names_are_listed_and_documented(name):
     assert sorted(module.__all__) == sorted(PUBLIC[name].split())
     assert [public for public in module.__all__ if not getattr(module, public).__doc__] == []
     assert [public for public in module.__all__ if not re.search(rf"[`.]{public}\b", manual)] == []
+
+
+def test_the_annotations_of_a_fit_can_be_evaluated():
+    from jaxgen import reml
+
+    assert reml.Relationship in typing.get_args(typing.get_type_hints(reml.fit)["kinship"])
 
 
 def test_every_command_is_in_the_manual():

@@ -14,11 +14,11 @@ from jaxgen.relatives.ids import IdIndex
 from jaxgen.relatives.inverses import kind_by_numbers, pedigree_of_inverse
 from jaxgen.relatives.matrices import LabelledMatrix
 from jaxgen.relatives.read.beside import unpacked_name
-from jaxgen.relatives.read.kinship.files import Kinship, MatrixSource, read_kinship
-from jaxgen.relatives.read.kinship.id_files import IdSource
+from jaxgen.relatives.read.kinship.files import Kinship, read_kinship
 from jaxgen.relatives.read.kinship.programs import NOT_A_KINSHIP
 from jaxgen.relatives.read.kinship.tables import INVERSE_WORD
 from jaxgen.relatives.read.markers.genotypes import checked_coding
+from jaxgen.relatives.read.sources import IdSource, MatrixSource
 
 DENSE_INVERSE = 500  # Up to this order an inverse is always inverted, and so used exactly as it is written.
 _STORED_PRECISION = 1e-6  # of GCTA's and PLINK's files, in which a singular matrix is always a little indefinite

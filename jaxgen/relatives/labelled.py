@@ -16,9 +16,8 @@ from jaxgen.relatives.groups import GroupNames
 from jaxgen.relatives.ids import IdIndex
 from jaxgen.relatives.matrices import BLEND, check_blend, marker_relationship, pedigree_dominance, single_step
 from jaxgen.relatives.pedigree import read_pedigree
-from jaxgen.relatives.read.kinship.files import MatrixSource
-from jaxgen.relatives.read.kinship.id_files import IdSource
-from jaxgen.relatives.read.markers.files import MarkerSource, read_markers
+from jaxgen.relatives.read.markers.files import read_markers
+from jaxgen.relatives.read.sources import IdSource, MarkerSource, MatrixSource
 from jaxgen.relatives.relationship import MatrixRelationship, Relationship
 
 

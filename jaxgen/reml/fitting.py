@@ -1,13 +1,11 @@
 """From a formula and tables to a `Fit`, or to the likelihood as a function."""
 
-from __future__ import annotations
-
 import os
 import zipfile
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +20,7 @@ from jaxgen.io.tables import ReadOptions, Source
 from jaxgen.relatives.groups import GroupNames
 from jaxgen.relatives.matrices import BLEND
 from jaxgen.relatives.read.beside import files_read
+from jaxgen.relatives.read.sources import IdSource, MarkerSource, MatrixSource
 from jaxgen.reml.covariance.levels import Relationship, with_varying
 from jaxgen.reml.covariance.structures import Structure
 from jaxgen.reml.engines.iterative.building import checked_sampling, fixed_sampling
@@ -41,11 +40,6 @@ from jaxgen.reml.specification.covariances import CovarianceSource, read_covaria
 from jaxgen.reml.specification.inputs import Inputs, read_inputs
 from jaxgen.reml.specification.model import Model
 from jaxgen.results.archive import load
-
-if TYPE_CHECKING:  # These readers are imported only for a fit that uses them.
-    from jaxgen.relatives.read.kinship.files import MatrixSource
-    from jaxgen.relatives.read.kinship.id_files import IdSource
-    from jaxgen.relatives.read.markers.files import MarkerSource
 
 
 @warns_of_unread_files

@@ -1,13 +1,10 @@
 """All that a model is built from, read and checked once. A saved fit keeps it, to build its model again."""
 
-from __future__ import annotations
-
 import copy
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,17 +18,13 @@ from jaxgen.relatives.matrices import BLEND, LabelledMatrix, additive_from_marke
 from jaxgen.relatives.pedigree import Pedigree, read_pedigree
 from jaxgen.relatives.read.beside import is_file
 from jaxgen.relatives.read.headers import header_role
+from jaxgen.relatives.read.sources import IdSource, MarkerSource, MatrixSource
 from jaxgen.reml.specification.columns import Factor, bare_columns, read_columns
 from jaxgen.reml.specification.formula.arithmetic import columns_in
 from jaxgen.reml.specification.formula.parsing import Formula, parse_formula
 from jaxgen.reml.specification.formula.patterns import has_patterns, match_columns
 from jaxgen.reml.specification.record_ids import match_ids
 from jaxgen.reml.specification.record_parents import parents_to_look_up
-
-if TYPE_CHECKING:  # These readers are imported only for a fit that uses them.
-    from jaxgen.relatives.read.kinship.files import MatrixSource
-    from jaxgen.relatives.read.kinship.id_files import IdSource
-    from jaxgen.relatives.read.markers.files import MarkerSource
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,7 +48,7 @@ class Inputs:
     def parsed(self) -> Formula:
         return parse_formula(self.formula, self.matched)
 
-    def with_formula(self, formula: str | Formula, numbers: Mapping[str, np.ndarray] | None = None) -> Inputs:
+    def with_formula(self, formula: str | Formula, numbers: Mapping[str, np.ndarray] | None = None) -> "Inputs":
         """Return the same data for another formula, with any columns of `numbers` added or replaced."""
         parsed, columns = parse_formula(formula, self.matched), {**self.numbers, **(numbers or {})}
         absent = [name for part in parsed.arithmetic() for name in columns_in(part) if name not in columns]

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,12 +14,10 @@ from jaxgen.relatives.read import beside
 from jaxgen.relatives.read.genomic import opening_lines, prefers_other_ids, without_numeric_codes
 from jaxgen.relatives.read.kinship.binary import read_binary
 from jaxgen.relatives.read.kinship.given import GivenMatrix, from_pairs, row_numbers, symmetric
-from jaxgen.relatives.read.kinship.id_files import IdSource, RowIds, read_row_ids
+from jaxgen.relatives.read.kinship.id_files import RowIds, read_row_ids
 from jaxgen.relatives.read.kinship.programs import NOT_A_KINSHIP, read_program_matrix
 from jaxgen.relatives.read.kinship.tables import read_matrix_table
-
-Matrix: TypeAlias = np.ndarray | sp.sparray | sp.spmatrix
-MatrixSource: TypeAlias = Source | Matrix | tuple[IdSource, Matrix]
+from jaxgen.relatives.read.sources import IdSource, Matrix, MatrixSource
 
 _INVERSE_ENDINGS = (".giv", ".gin", ".inv", ".ainv", ".ginv", ".hinv")
 _ASREML_BINARY = "one of ASReml's binary matrices, which are not read. Save it as text, in a .giv or .grm file."

@@ -10,15 +10,14 @@ import numpy as np
 from jaxgen.core.errors import InputError
 from jaxgen.core.messages import quoted
 from jaxgen.io.options import options_for
-from jaxgen.io.tables import ReadOptions, Source, Table, read_table
+from jaxgen.io.tables import ReadOptions, Table, read_table
 from jaxgen.relatives.ids import join_family_ids, with_family
 from jaxgen.relatives.read.beside import ending_of
 from jaxgen.relatives.read.genomic import joined_ids, opening_lines, refuse_bad_ids, without_numeric_codes
 from jaxgen.relatives.read.headers import header_role
 from jaxgen.relatives.read.kinship.given import row_numbers
 from jaxgen.relatives.read.plink import read_fam
-
-IdSource = Source | Iterable[object]
+from jaxgen.relatives.read.sources import IdSource
 
 _PLINK_ENDINGS = (".fam", ".tfam", ".psam", ".id")
 _ROW_NUMBER = re.compile(r"row|number|no|index|running.*", re.I)

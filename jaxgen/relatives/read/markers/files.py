@@ -19,8 +19,7 @@ from jaxgen.relatives.read.markers.individual_rows import read_individual_rows
 from jaxgen.relatives.read.markers.marker_rows import leading_roles, read_marker_rows, roles_by_ids
 from jaxgen.relatives.read.markers.plink import read_bed, read_ped, read_tped
 from jaxgen.relatives.read.markers.vcf import is_vcf, read_vcf
-
-MarkerSource = Source | Sequence[Source]
+from jaxgen.relatives.read.sources import MarkerSource
 
 _CELL_ENDS = re.compile(r'[\s,;|"]+')
 _OTHER_FILES = {
